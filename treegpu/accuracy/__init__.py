@@ -1,0 +1,5 @@
+"""Accuracy assessment."""
+
+from treegpu.accuracy.matrix import ErrorMatrix
+
+__all__ = ["ErrorMatrix"]

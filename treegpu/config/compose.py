@@ -1,0 +1,64 @@
+"""Composing settings with Hydra: defaults, then a stored file, a preset and the overrides."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.resources import files
+from typing import Any
+
+from hydra import compose, initialize_config_module
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from treegpu.config.commands import Command
+from treegpu.config.overrides import prepare
+from treegpu.config.schema import build, defaults, leaves
+from treegpu.config.stored import read_config
+from treegpu.errors import InputError, suggest
+from treegpu.io.files import first_line
+
+PRIMARY = "config"
+
+
+def presets() -> list[str]:
+    """The names of the shipped presets."""
+    names = (entry.name for entry in files("treegpu.conf").joinpath("preset").iterdir())
+    return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
+
+
+@contextmanager
+def hydra_for(kind: type[Command], stored: str | None) -> Iterator[None]:
+    """Set Hydra up for one command, and turn its errors in the block into one line each."""
+    try:
+        base = OmegaConf.merge(defaults(kind), read_config(stored, kind) if stored else {})
+        ConfigStore.instance().store(name="settings", node=base)
+        with initialize_config_module("treegpu.conf", version_base="1.3"):
+            yield
+    except OverrideParseException as error:
+        raise InputError(
+            f"{error.override} cannot be parsed; check its brackets and quotes."
+        ) from error
+    except MissingConfigException as error:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        remedy = suggest(name, error.options) if error.options else "check its name."
+        raise InputError(f"{group}={name} does not exist; {remedy}") from error
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(f"{first_line(error)}; see treegpu {kind.name} --help.") from error
+
+
+def checked(kind: type[Command], composed: DictConfig) -> Command:
+    """A composed config as its command's dataclass."""
+    values: Any = OmegaConf.to_container(composed, resolve=True)
+    for key, field in leaves(kind).items():
+        if field.metadata["path"] and isinstance(values.get(key), str):
+            # Unlike pathlib's, this leaves a name such as ~draft.tif alone.
+            values[key] = os.path.expanduser(values[key])  # noqa: PTH111
+    return build(kind, values)
+
+
+def compose_one(kind: type[Command], words: Sequence[str], stored: str | None = None) -> Command:
+    """The settings of a single run."""
+    with hydra_for(kind, stored):
+        return checked(kind, compose(PRIMARY, prepare(kind, words, sweep=False)))

@@ -1,0 +1,46 @@
+"""The file ``config.yaml``, from which a run can be repeated."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from treegpu.config.commands import Command
+from treegpu.config.overrides import literal
+from treegpu.config.schema import leaves
+from treegpu.errors import InputError
+from treegpu.io.files import check_format, first_line, read_text
+
+FORMAT = 1
+
+
+def write_config(path: Path, config: Command) -> None:
+    """Write every setting, with absolute paths."""
+    values = asdict(config)
+    for key, field in leaves(type(config)).items():
+        if field.metadata["path"] and values[key] is not None:
+            values[key] = literal(str(Path(values[key]).absolute()))
+    # Leave to replace a result is given for one run, and is not inherited by its repeats.
+    del values["overwrite"]
+    document = {"format": FORMAT, "command": config.name, **values}
+    path.write_text(yaml.safe_dump(document, sort_keys=False, allow_unicode=True), encoding="utf-8")
+
+
+def read_config(path: str, kind: type[Command]) -> dict[Any, Any]:
+    """The settings in a stored or hand-written file, which may give only some."""
+    try:
+        values = OmegaConf.to_container(OmegaConf.create(read_text(path, "--config")))
+    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = f"line {mark.line + 1}" if mark else first_line(error)
+        raise InputError(f"--config={path} is not valid YAML ({cause}); correct it.") from error
+    if not isinstance(values, dict):
+        raise InputError(f"--config={path} holds no settings; write lines of key: value.")
+    check_format({"format": values.pop("format", FORMAT)}, FORMAT, f"--config={path}")
+    command = values.pop("command", kind.name)
+    if command != kind.name:
+        raise InputError(f"--config={path} belongs to {command}; run treegpu {command} with it.")
+    return values

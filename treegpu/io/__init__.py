@@ -1,0 +1,1 @@
+"""Reading and writing files. Arrays here are NumPy's, with NaN for nodata."""

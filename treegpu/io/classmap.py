@@ -1,0 +1,108 @@
+"""Class maps: their names and colours, and their files."""
+
+import colorsys
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+from numpy.typing import NDArray
+
+from treegpu.errors import InputError
+from treegpu.io.geotiff import created
+from treegpu.io.grid import Grid
+from treegpu.io.raster import grid_of, opened, resample
+
+Colour = tuple[int, int, int]
+
+MAX_CODES = 255
+_COLOURS: dict[str, Colour] = {
+    "tree|forest|wood|canopy|crown|palm|vine": (24, 110, 52),
+    "grass|lawn|meadow|pasture": (166, 214, 106),
+    "shrub|bush": (122, 140, 56),
+    "shadow|shade": (38, 38, 58),
+    "water|river|lake": (58, 124, 198),
+    "soil|bare|sand|dry": (205, 170, 115),
+    "crop|field|cultivated": (236, 214, 98),
+    "bright": (232, 226, 218),
+    "dark|road|grey|gray|paved|impervious": (134, 134, 142),
+    "roof|building|built|urban|village": (196, 88, 72),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ClassMap:
+    """``(H, W)`` labels, numbered from 1 in the order of ``names``, with 0 for nodata."""
+
+    labels: NDArray[np.uint8]
+    names: tuple[str, ...]
+    grid: Grid
+
+    def on(self, grid: Grid) -> "ClassMap":
+        """The map on another grid, by nearest neighbour."""
+        values = resample(self.labels[None].astype(np.float32), self.grid, grid, "nearest")
+        return ClassMap(np.nan_to_num(values[0]).astype(np.uint8), self.names, grid)
+
+
+def class_name(value: Any) -> str:
+    """One spelling for a class: trimmed and in lower case, and ``2`` for the code 2.0."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", " ".join(str(value).split()).lower())
+
+
+def is_code(name: str) -> bool:
+    """Whether a class is known only by its number."""
+    return re.fullmatch(r"-?\d+", name) is not None
+
+
+def in_order(names: Iterable[str]) -> tuple[str, ...]:
+    """Distinct classes: codes in numerical order, and names in order of appearance."""
+    distinct = tuple(dict.fromkeys(names))
+    return tuple(sorted(distinct, key=int)) if all(map(is_code, distinct)) else distinct
+
+
+def class_colours(names: Sequence[str]) -> list[Colour]:
+    """A distinct colour for each class, the customary one where its name suggests it."""
+    colours: list[Colour] = []
+    for index, name in enumerate(names):
+        usual = [c for words, c in _COLOURS.items() if re.search(f"(?<![a-z])({words})", name)]
+        red, green, blue = colorsys.hsv_to_rgb(index * 0.382 % 1, 0.6, 230 - 45 * (index % 3))
+        spare = (round(red), round(green), round(blue))
+        colours.append(next((colour for colour in usual if colour not in colours), spare))
+    return colours
+
+
+def write_class_map(path: Path, classes: ClassMap) -> None:
+    """Write a GeoTIFF with a colour table and names, and the sidecar from which QGIS reads them."""
+    colours = {k: (*colour, 255) for k, colour in enumerate(class_colours(classes.names), 1)}
+    with created(path, classes.grid, classes.labels[None], nodata=0, resampling="nearest") as file:
+        file.write_colormap(1, {0: (0, 0, 0, 0), **colours})
+        file.update_tags(**{f"CLASS_{k}": name for k, name in enumerate(classes.names, 1)})
+        file.descriptions = ("class",)
+    root = ElementTree.Element("PAMDataset")
+    band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
+    categories = ElementTree.SubElement(band, "CategoryNames")
+    for name in ("", *classes.names):
+        ElementTree.SubElement(categories, "Category").text = name
+    ElementTree.ElementTree(root).write(f"{path}.aux.xml", encoding="utf-8")
+
+
+def read_class_map(path: str | Path, key: str) -> ClassMap:
+    """Read a raster of class codes, of which 0 is nodata. An unnamed class is named by its code."""
+    with opened(path, key) as dataset:
+        if dataset.count != 1:
+            raise InputError(f"{key}={path} has {dataset.count} bands; give one band of classes.")
+        grid, tags = grid_of(dataset, key), dataset.tags()
+        codes = np.nan_to_num(dataset.read(1, masked=True).filled(0))
+    named = {int(k[6:]): class_name(v) for k, v in tags.items() if re.fullmatch(r"CLASS_\d+", k)}
+    present = np.union1d(np.unique(codes), list(named))
+    present = present[present != 0]
+    if len(present) > MAX_CODES or (present % 1).any():
+        raise InputError(
+            f"{key}={path} holds {len(present)} distinct values, so it is no class map; "
+            f"give up to {MAX_CODES} whole-numbered classes."
+        )
+    labels = np.where(codes == 0, 0, np.searchsorted(present, codes) + 1).astype(np.uint8)
+    return ClassMap(labels, tuple(named.get(int(code), str(int(code))) for code in present), grid)

@@ -1,0 +1,58 @@
+"""What every reader and writer of files shares."""
+
+import codecs
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from treegpu.errors import InputError
+
+
+def existing(path: str | Path, key: str) -> Path:
+    """The path given for ``key``, which must exist."""
+    path = Path(path)
+    if not path.exists():
+        raise InputError(f"{key}={path} does not exist; check the path.")
+    return path
+
+
+def first_line(error: BaseException) -> str:
+    """A library's error as one short phrase."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
+
+
+def read_text(path: str | Path, key: str) -> str:
+    """A text file in UTF-8, or in the encoding that its byte-order mark names."""
+    try:
+        data = existing(path, key).read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return data.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise InputError(f"{key}={path} is not UTF-8 text; save it as UTF-8.") from error
+    except OSError as error:
+        raise InputError(f"{key}={path} cannot be read ({error.strerror}); give a file.") from error
+
+
+def check_format(document: Any, newest: int, source: str) -> None:
+    """Refuse a stored document of an unknown format version."""
+    version = document.get("format")
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"{source} has format {version}, and this treegpu reads up to format {newest}; "
+            "correct the file or upgrade treegpu."
+        )
+
+
+def write_json(path: Path, document: Any) -> None:
+    """Write strict JSON, in which NaN becomes null."""
+    text = json.dumps(_finite(document), indent=2, ensure_ascii=False, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,112 @@
+"""Where a raster's pixels lie, and how large they are on the ground."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyproj
+from affine import Affine
+from numpy.typing import NDArray
+from rasterio.crs import CRS
+
+from treegpu.errors import InputError
+
+Floats = NDArray[np.float64]
+
+# Where a projection distorts less than this, as UTM does, its own lengths are kept, so that
+# areas agree with a GIS's.
+_TOLERATED_DISTORTION = 0.005
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A raster's geometry. Positions count from the outer corner of the first pixel.
+
+    Attributes:
+        shape: Rows and columns.
+        transform: From (column, row) to (x, y); the identity without georeferencing.
+        crs: None if unknown.
+        unit_m: Without a CRS, the metres in one unit of x and y, if the user gave a pixel size.
+    """
+
+    shape: tuple[int, int]
+    transform: Affine
+    crs: CRS | None = None
+    unit_m: float | None = None
+
+    @property
+    def georeferenced(self) -> bool:
+        return self.crs is not None or not self.transform.is_identity
+
+    def derived(self, to_pixels: Affine, shape: tuple[int, int]) -> "Grid":
+        """The grid whose positions ``to_pixels`` takes to this one's."""
+        return replace(self, shape=shape, transform=self.transform @ to_pixels)
+
+    def xy(self, row: Any, col: Any) -> tuple[Floats, Floats]:
+        """Map coordinates of positions."""
+        return apply(self.transform, col, row)
+
+    def position(self, x: Any, y: Any) -> tuple[Floats, Floats]:
+        """Fractional rows and columns of map coordinates."""
+        col, row = apply(~self.transform, x, y)
+        return row, col
+
+    def corners(self) -> tuple[Floats, Floats]:
+        """Map coordinates of the four outer corners, in turn."""
+        rows, cols = self.shape
+        return self.xy([0, 0, rows, rows], [0, cols, cols, 0])
+
+    @property
+    def pixel_size_m(self) -> tuple[float, float]:
+        """The ground height and width of the central pixel."""
+        down, right = self._steps_m(self.shape[0] / 2, self.shape[1] / 2)
+        return float(abs(down)), float(abs(right))
+
+    def pixel_area_m2(self, row: Any = None, col: Any = None) -> Floats:
+        """The ground area of the pixels at some positions, or of the central one."""
+        if row is None:
+            row, col = self.shape[0] / 2, self.shape[1] / 2
+        down, right = self._steps_m(row, col)
+        return np.abs((down * right.conjugate()).imag)
+
+    def _steps_m(self, row: Any, col: Any) -> tuple[Any, Any]:
+        """One row down and one column along, as complex numbers of metres east and north."""
+        a, b, _, d, e, _ = tuple(self.transform)[:6]
+        nominal = (
+            np.ones_like(row, complex) * complex(b, e),
+            np.ones_like(row, complex) * complex(a, d),
+        )
+        if self.crs is None:
+            if self.unit_m is None:
+                raise InputError("the image has no CRS; give its pixel_size_m, such as 0.5.")
+            return nominal[0] * self.unit_m, nominal[1] * self.unit_m
+        crs = pyproj.CRS.from_user_input(self.crs)
+        unit = crs.axis_info[0].unit_conversion_factor
+        if crs.geodetic_crs is None:
+            return nominal[0] * unit, nominal[1] * unit
+        centre = self._geodesic_steps(crs, self.shape[0] / 2, self.shape[1] / 2)
+        if not np.isfinite(centre).all():
+            raise InputError(f"the image's coordinates lie outside {crs.name}; correct its CRS.")
+        lengths = abs(complex(b, e)) * unit, abs(complex(a, d)) * unit
+        if crs.is_projected and np.allclose(np.abs(centre), lengths, _TOLERATED_DISTORTION, 0):
+            return nominal[0] * unit, nominal[1] * unit
+        return self._geodesic_steps(crs, row, col)
+
+    def _geodesic_steps(self, crs: pyproj.CRS, row: Any, col: Any) -> tuple[Any, Any]:
+        to_degrees = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+        geod = crs.get_geod()
+        assert geod is not None
+        here = to_degrees.transform(*self.xy(row, col))
+        steps = []
+        for there in (self.xy(np.add(row, 1), col), self.xy(row, np.add(col, 1))):
+            azimuth, _, length = geod.inv(*here, *to_degrees.transform(*there))
+            steps.append(length * np.exp(1j * (math.pi / 2 - np.radians(azimuth))))
+        return steps[0], steps[1]
+
+
+def apply(transform: Affine, first: Any, second: Any) -> tuple[Floats, Floats]:
+    """An affine transform of arrays of coordinates, in float64."""
+    a, b, c, d, e, f = tuple(transform)[:6]
+    first, second = np.asarray(first, np.float64), np.asarray(second, np.float64)
+    return a * first + b * second + c, d * first + e * second + f

@@ -1,0 +1,186 @@
+"""Reading images."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from numpy.typing import NDArray
+from rasterio.crs import CRS
+from rasterio.enums import ColorInterp, MaskFlags, Resampling
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.warp import reproject
+
+from treegpu.errors import InputError, warn
+from treegpu.io.files import existing, first_line
+from treegpu.io.grid import Grid
+
+Pixels = NDArray[np.float32]
+
+# Tools mark missing floats with the type's extreme value, often without saying so.
+_ABSURD = 1e30
+_ROLES = {
+    "blue": "blue", "green": "green", "red": "red",
+    "nir": "nir", "near infrared": "nir", "near-infrared": "nir", "nir1": "nir",
+}  # fmt: skip
+_PLANE = 'LOCAL_CS["plane",UNIT["metre",1]]'
+
+
+@contextmanager
+def opened(path: str | Path, key: str) -> Iterator[Any]:
+    """Open a raster, turning GDAL's failures in the block into an error that names ``key``."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            with rasterio.open(existing(path, key).absolute()) as dataset:
+                yield dataset
+    except RasterioError as error:
+        raise InputError(
+            f"{key}={path} cannot be read as a raster ({first_line(error.__cause__ or error)}); "
+            "check that the file is whole and in a format that GDAL reads."
+        ) from error
+
+
+def grid_of(dataset: Any, key: str, pixel_size_m: float | None = None) -> Grid:
+    """An open raster's grid; ``pixel_size_m`` serves where it has no CRS."""
+    transform, crs = dataset.transform, dataset.crs or None
+    if transform.is_degenerate or (transform.is_identity and (dataset.gcps[0] or dataset.rpcs)):
+        raise InputError(f"{key}={dataset.name} is not on a map grid; rectify it with gdalwarp.")
+    if crs is not None or pixel_size_m is None:
+        return Grid(dataset.shape, transform, crs)
+    return Grid(
+        dataset.shape, transform, None, pixel_size_m / math.sqrt(abs(transform.determinant))
+    )
+
+
+@dataclass(frozen=True)
+class Raster:
+    """An image file whose header has been checked, and whose pixels are read on demand.
+
+    Attributes:
+        path: The file.
+        key: The setting that named it, for messages.
+        grid: Its geometry.
+        indexes: The bands that hold data, from 1.
+        roles: Each of those bands' role, such as ``nir``, or an empty string.
+        alpha: The band that is a mask, if any.
+    """
+
+    path: Path
+    key: str
+    grid: Grid
+    indexes: tuple[int, ...]
+    roles: tuple[str, ...]
+    alpha: int | None
+
+    @classmethod
+    def open(
+        cls,
+        path: str | Path,
+        key: str,
+        *,
+        bands: Sequence[str] | None = None,
+        pixel_size_m: float | None = None,
+    ) -> "Raster":
+        """Check a file. ``bands`` gives the roles in file order, and makes each such band data."""
+        with opened(path, key) as dataset:
+            if not dataset.count or any("complex" in dtype for dtype in dataset.dtypes):
+                raise InputError(f"{key}={path} has no real-valued bands; export it as a GeoTIFF.")
+            alpha = _true_alpha(dataset) if len(bands or ()) < dataset.count else None
+            indexes = tuple(index for index in dataset.indexes if index != alpha)
+            if bands is not None and len(bands) != len(indexes):
+                raise InputError(
+                    f"bands names {len(bands)}, but {path} has {len(indexes)} bands; name each one."
+                )
+            if bands is None:
+                bands = [_role(dataset, index) for index in indexes]
+            if dataset.crs and pixel_size_m is not None:
+                warn(f"pixel_size_m is not used, as {path} has a CRS.")
+            grid = grid_of(dataset, key, pixel_size_m)
+        return cls(Path(path), key, grid, indexes, tuple(b.strip().lower() for b in bands), alpha)
+
+    def read(self) -> Pixels:
+        """``(K, H, W)`` values, with NaN in all bands where any band is missing."""
+        with opened(self.path, self.key) as dataset:
+            stored = dataset.read(self.indexes)
+            missing = np.zeros(self.grid.shape, bool)
+            if stored.dtype.kind == "f":
+                missing |= ~(np.abs(stored) < _ABSURD).all(0)
+            if self.alpha is not None:
+                missing |= dataset.read(self.alpha) == 0
+            flags = dataset.mask_flag_enums[self.indexes[0] - 1]
+            if MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags:
+                missing |= dataset.read_masks(self.indexes[0]) == 0
+            tags = [dataset.nodatavals[index - 1] for index in self.indexes]
+        missing |= _tagged(stored, tags) | _border_fill((stored == 0).all(0))
+        stored[:, missing] = 0
+        values = stored.astype(np.float32)
+        values[:, missing] = np.nan
+        return values
+
+
+def _true_alpha(dataset: Any) -> int | None:
+    """The band tagged as alpha, unless it varies as an image does: NIR is often tagged so."""
+    if ColorInterp.alpha not in dataset.colorinterp or dataset.count == 1:
+        return None
+    index = dataset.colorinterp.index(ColorInterp.alpha) + 1
+    sample = dataset.read(index, out_shape=[min(side, 512) for side in dataset.shape])
+    between = (sample > 0) & (sample < sample.max())
+    return index if between.sum() <= 0.25 * (sample > 0).sum() else None
+
+
+def _role(dataset: Any, index: int) -> str:
+    described = (dataset.descriptions[index - 1] or "").strip().lower()
+    return _ROLES.get(described or dataset.colorinterp[index - 1].name, "")
+
+
+def _tagged(stored: NDArray[Any], tags: Sequence[float | None]) -> NDArray[np.bool_]:
+    """Pixels that the nodata tags mark."""
+    with np.errstate(over="ignore"):
+        hits = np.stack(
+            [band == (np.nan if t is None else t) for band, t in zip(stored, tags, strict=True)]
+        )
+    # In 8-bit images, deep shade and glare reach the tag's value in single bands.
+    return np.asarray(hits.all(0) if stored.dtype == np.uint8 else hits.any(0))
+
+
+def _border_fill(zero: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Zeros that run along their row or column to the image's edge."""
+    fill = np.zeros_like(zero)
+    if zero.any():
+        for axis in (0, 1):
+            fill |= np.logical_and.accumulate(zero, axis)
+            fill |= np.flip(np.logical_and.accumulate(np.flip(zero, axis), axis), axis)
+    return fill
+
+
+def resample(values: Pixels, source: Grid, target: Grid, method: str) -> Pixels:
+    """``(K, H, W)`` values on another grid, by a GDAL method; NaN where there are none."""
+    relative = ~source.transform @ target.transform
+    same_crs = source.crs is None or target.crs is None or source.crs == target.crs
+    if (
+        same_crs
+        and source.shape == target.shape
+        and relative.almost_equals(relative.identity(), 1e-6)
+    ):
+        return values
+    result = np.full((len(values), *target.shape), np.nan, np.float32)
+    # GDAL takes an identity transform for none, so unreferenced grids are moved off the origin.
+    shift = relative.translation(1, 1) if same_crs else relative.identity()
+    reproject(
+        values,
+        result,
+        src_transform=shift @ source.transform,
+        dst_transform=shift @ target.transform,
+        src_crs=CRS.from_wkt(_PLANE) if same_crs else source.crs,
+        dst_crs=CRS.from_wkt(_PLANE) if same_crs else target.crs,
+        src_nodata=np.nan,
+        dst_nodata=np.nan,
+        resampling=Resampling[method],
+    )
+    return result

@@ -1,0 +1,1 @@
+"""One module a command, whose ``run`` reads, computes and writes; and the steps they share."""

@@ -1,0 +1,84 @@
+"""Choosing the grid of a super-resolved map, and putting the pan band on it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from affine import Affine
+
+from treegpu.errors import InputError, warn
+from treegpu.io.grid import Grid, apply
+from treegpu.io.raster import Pixels, Raster, resample
+from treegpu.settings.srm import DEFAULT_SCALE, MAX_SCALE
+from treegpu.srm import Footprint
+
+
+def open_pan(path: str, image: Raster) -> Raster:
+    """Check a pan band. If neither file is georeferenced, the two cover the same ground."""
+    pan = Raster.open(path, "pan")
+    if len(pan.indexes) != 1:
+        raise InputError(
+            f"pan={path} has {len(pan.indexes)} bands; give a single band, "
+            "and check that image and pan are not swapped."
+        )
+    if pan.grid.georeferenced != image.grid.georeferenced:
+        raise InputError(
+            f"only one of image={image.path} and pan={path} is georeferenced; georeference both."
+        )
+    grid = replace(pan.grid, crs=pan.grid.crs or image.grid.crs, unit_m=image.grid.unit_m)
+    if not grid.georeferenced:
+        down, along = np.divide(image.grid.shape, grid.shape)
+        if not math.isclose(down, along, rel_tol=0.02):
+            raise InputError(
+                f"image={image.path} and pan={path} differ in proportions and have no "
+                "georeferencing; crop them to the same ground."
+            )
+        grid = replace(grid, transform=Affine.scale(along, down))
+    return replace(pan, grid=grid)
+
+
+def fine_grid(image: Grid, pan: Raster | None, scale: float | None) -> Grid:
+    """A grid over the whole image: the pan band's own, unless a scale is asked for."""
+    if scale is None and pan is not None:
+        ratio = math.sqrt(image.pixel_area_m2() / pan.grid.pixel_area_m2())
+        if not 0.999 < ratio <= MAX_SCALE:
+            raise InputError(
+                f"a pixel of the image spans {ratio:.3g} of pan={pan.path}, not 1 to {MAX_SCALE}; "
+                "check the two files, or set srm.scale."
+            )
+        if pan.grid.crs == image.crs:
+            return _covering(image, ~image.transform @ pan.grid.transform)
+        scale = round(ratio)
+    return _covering(image, Affine.scale(1 / (scale or DEFAULT_SCALE)))
+
+
+def _covering(image: Grid, to_pixels: Affine) -> Grid:
+    """The part of a lattice whose cell centres can lie on the image."""
+    rows, cols = image.shape
+    col, row = apply(~to_pixels, [0, cols, cols, 0], [0, 0, rows, rows])
+    left, right, top, bottom = (
+        math.ceil(edge - 0.5 - 1e-6) for edge in (col.min(), col.max(), row.min(), row.max())
+    )
+    return image.derived(to_pixels @ Affine.translation(left, top), (bottom - top, right - left))
+
+
+def footprint_of(image: Grid, fine: Grid) -> Footprint:
+    """Which of the image's pixels holds each sub-pixel."""
+    # Rounding takes out the noise that large map coordinates leave in the offsets.
+    a, b, c, d, e, f = tuple(~image.transform @ fine.transform)[:6]
+    return Footprint.from_affine(image.shape, fine.shape, (a, b, round(c, 7), d, e, round(f, 7)))
+
+
+def pan_on(fine: Grid, pan: Raster, valid: np.ndarray) -> Pixels:
+    """``(H, W)`` pan values on the fine grid, where ``valid`` marks the image's data."""
+    ratio = math.sqrt(fine.pixel_area_m2() / pan.grid.pixel_area_m2())
+    values = resample(pan.read(), pan.grid, fine, "average" if ratio > 0.999 else "bilinear")[0]
+    covered = np.isfinite(values[valid])
+    if valid.any() and not covered.any():
+        raise InputError(
+            f"pan={pan.path} does not overlap the image's data; "
+            "check that both cover the same place, or leave pan out."
+        )
+    if valid.any() and covered.mean() < 0.95:
+        warn(f"pan covers {covered.mean():.0%} of the image; the rest is mapped without it.")
+    return values

@@ -1,0 +1,146 @@
+"""What surrounds every job: its device, output folder, timing, warnings and summary."""
+
+import importlib
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from treegpu import __version__
+from treegpu.config.commands import Command
+from treegpu.config.schema import leaves
+from treegpu.config.stored import write_config
+from treegpu.errors import TreegpuError, TreegpuWarning
+from treegpu.io.files import first_line, write_json
+from treegpu.io.output import SUMMARY, files_of, staged
+from treegpu.ops.devices import choose_device
+from treegpu.report.page import Page
+
+SUMMARY_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a job hands back: its part of the summary, and its report."""
+
+    summary: dict[str, Any]
+    page: Page
+
+
+@dataclass
+class Run:
+    """A job in progress. It writes its files into ``folder``."""
+
+    folder: Path
+    device: torch.device
+    quiet: bool = False
+    seconds: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    _told: int = 0
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Add the block's time to a stage."""
+        start = time.perf_counter()
+        yield
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - start
+
+    @contextmanager
+    def progress(
+        self, title: str, unit: str, total: int | None = None
+    ) -> Iterator[Callable[[], Any]]:
+        """Yield the tick of a progress bar, which appears if the work takes over a second."""
+        self.tell_warnings()
+        # A log file gets a line now and then, and a terminal a live bar.
+        interval = 0.1 if sys.stderr.isatty() else 10
+        with tqdm(
+            desc=title, unit=unit, total=total, delay=1, mininterval=interval, leave=False,
+            disable=self.quiet,
+        ) as bar:  # fmt: skip
+            yield bar.update
+
+    def tell_warnings(self) -> None:
+        """Print new warnings. They wait until the inputs are accepted: a refusal stands alone."""
+        if not self.quiet:
+            for message in self.warnings[self._told :]:
+                print("treegpu: warning:", message, file=sys.stderr)
+        self._told = len(self.warnings)
+
+
+def execute(
+    config: Command, job: Callable[[Any, Run], Outcome] | None = None, *, quiet: bool = False
+) -> dict[str, Any]:
+    """Run a command's job, or another one under its settings, and return the summary."""
+    start = time.perf_counter()
+    device = choose_device(config.device)
+    job = job or importlib.import_module(f"treegpu.jobs.{config.name}").run
+    paths = {k: getattr(config, k) for k, f in leaves(type(config)).items() if f.metadata["path"]}
+    out = Path(paths.pop("out"))
+    inputs = [Path(path) for path in paths.values() if path is not None]
+    with _explained(out), staged(out, overwrite=config.overwrite, inputs=inputs) as folder:
+        run = Run(folder, device, quiet)
+        with _collecting(run.warnings):
+            outcome = job(config, run)
+        write_config(folder / "config.yaml", config)
+        with run.stage("report"):
+            settings = (folder / "config.yaml").read_text(encoding="utf-8")
+            outcome.page.write(folder / "report.html", run.warnings, settings)
+        seconds = {**run.seconds, "total": time.perf_counter() - start}
+        summary = {
+            "format": SUMMARY_FORMAT,
+            "command": config.name,
+            "version": __version__,
+            **outcome.summary,
+            "device": str(device),
+            "seconds": {stage: round(value, 4) for stage, value in seconds.items()},
+            "warnings": run.warnings,
+            "files": files_of(folder),
+        }
+        write_json(folder / SUMMARY, summary)
+    run.tell_warnings()
+    if not quiet:
+        for label, value in outcome.page.headlines:
+            print(f"{label}: {value}")
+        print(f"Report: {out / 'report.html'}")
+    return summary
+
+
+@contextmanager
+def _collecting(messages: list[str]) -> Iterator[None]:
+    """Gather the library's warnings, each once; all others take their usual course."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", TreegpuWarning)
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if category is not TreegpuWarning:
+                usual(message, category, *rest, **named)
+            elif str(message) not in messages:
+                messages.append(str(message))
+
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _explained(out: Path) -> Iterator[None]:
+    """Turn the machine's limits into errors with a remedy."""
+    try:
+        yield
+    except (torch.OutOfMemoryError, MemoryError) as error:
+        raise TreegpuError(
+            "memory ran out; crop the image, lower the scale, or use device=cpu."
+        ) from error
+    except OSError as error:
+        raise TreegpuError(
+            f"out={out} could not be written ({first_line(error)}); check its disk and permissions."
+        ) from error

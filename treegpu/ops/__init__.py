@@ -1,0 +1,1 @@
+"""Tensor primitives. They follow their input's device and know nothing of files or maps."""

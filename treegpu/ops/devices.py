@@ -1,0 +1,73 @@
+"""Choosing a device, and computing safely on it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from treegpu.errors import InputError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def choose_device(name: str) -> torch.device:
+    """The device for ``auto``, ``cpu``, ``cuda`` or ``cuda:N``."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, colon, index = name.partition(":")
+    if name != "cpu" and (kind != "cuda" or (colon and not index.isdigit())):
+        raise InputError(f"device={name} is not known; choose auto, cpu, cuda or cuda:N.")
+    if kind == "cuda" and not torch.cuda.is_available():
+        raise InputError(
+            f"device={name}, but torch {torch.__version__} finds no CUDA device; "
+            "use device=cpu, or install a CUDA build of torch and an NVIDIA driver."
+        )
+    if index and int(index) >= torch.cuda.device_count():
+        last = torch.cuda.device_count() - 1
+        raise InputError(f"device={name} does not exist; choose cuda:0 to cuda:{last}.")
+    return torch.device(name)
+
+
+def chunk_numbers(device: torch.device) -> int:
+    """How many numbers one op should take: what a CPU keeps in cache, or what fills a GPU."""
+    return 2**20 if device.type == "cpu" else 2**26
+
+
+def as_float(values: Any) -> Tensor:
+    """A tensor or array as a tensor: float64 stays, every other type becomes float32."""
+    if not isinstance(values, Tensor):
+        values = torch.from_numpy(values.copy())
+    return values if values.dtype == torch.float64 else values.float()
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Switch TF32 off for the block, and put the caller's choice back afterwards."""
+    backends: Any = torch.backends
+    switches = [backends.cuda.matmul, backends.cudnn.conv]
+    before = [switch.fp32_precision for switch in switches]
+    try:
+        for switch in switches:
+            switch.fp32_precision = "ieee"
+        yield
+    finally:
+        for switch, value in zip(switches, before, strict=True):
+            switch.fp32_precision = value
+
+
+def in_batches(work: Callable[[Sequence[T]], R], items: Sequence[T], size: int) -> list[R]:
+    """Apply ``work`` to runs of ``size`` items, halving the size when device memory runs out."""
+    results, done = [], 0
+    while done < len(items):
+        batch = items[done : done + size]
+        try:
+            results.append(work(batch))
+            done += len(batch)
+        except torch.OutOfMemoryError:
+            if len(batch) == 1:
+                raise
+            size = len(batch) // 2
+    return results

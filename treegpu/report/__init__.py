@@ -1,0 +1,1 @@
+"""The offline HTML report: its pictures, plots and page."""

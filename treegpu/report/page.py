@@ -1,0 +1,62 @@
+"""The parts of a report, and the single HTML file they make."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+
+from treegpu import __version__
+
+
+@dataclass(frozen=True)
+class Figure:
+    """An image, as a data URI, with its caption."""
+
+    caption: str
+    uri: str
+    pixelated: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text, each headed by its first cell; ``marked`` holds (row, column) to stress."""
+
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    marked: frozenset[tuple[int, int]] = frozenset()
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading and a note, over a row of figures, their legend, and tables."""
+
+    title: str
+    note: str = ""
+    figures: Sequence[Figure] = ()
+    legend: Sequence[tuple[str, tuple[int, int, int]]] = ()
+    tables: Sequence[Table] = ()
+
+
+@dataclass(frozen=True)
+class Page:
+    """A report. The command also prints its ``headlines``, which are labels with values."""
+
+    title: str
+    headlines: Sequence[tuple[str, str]]
+    sections: Sequence[Section] = field(default_factory=list)
+
+    def write(self, path: Path, warnings: Sequence[str], settings: str) -> None:
+        """Write the page, with all text escaped."""
+        source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+        template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
+        html = template.render(page=self, warnings=warnings, settings=settings, version=__version__)
+        path.write_text(html, encoding="utf-8")
+
+
+def number(value: float | None, pattern: str = ".3f") -> str:
+    """A formatted number, or a dash where there is none."""
+    return "–" if value is None or math.isnan(value) else format(value, pattern)

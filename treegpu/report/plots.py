@@ -1,0 +1,34 @@
+"""Plots, drawn without pyplot so that no global state or display is involved."""
+
+import io
+import warnings
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure as Canvas
+
+from treegpu.report.page import Figure
+from treegpu.report.pictures import data_uri
+
+GREEN, ORANGE = "#1d7040", "#d9822b"
+
+
+def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (6, 3.4)) -> Axes:
+    """Empty axes in the report's style. Labels are plain text, whatever they hold."""
+    axes = Canvas(size, dpi=130, layout="constrained").subplots()
+    axes.set_xlabel(x_label, parse_math=False)
+    axes.set_ylabel(y_label, parse_math=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    axes.set_axisbelow(True)
+    return axes
+
+
+def figure(caption: str, axes: Axes) -> Figure:
+    """Embed finished axes."""
+    buffer = io.BytesIO()
+    canvas: Any = axes.figure
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas.savefig(buffer, format="png", metadata={"Software": None})
+    return Figure(caption, data_uri(buffer, "png"))

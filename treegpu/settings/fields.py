@@ -1,0 +1,19 @@
+"""Declaring and checking a setting."""
+
+from dataclasses import field
+from typing import TypeVar
+
+from treegpu.errors import InputError
+
+T = TypeVar("T")
+
+
+def setting(default: T, text: str, *, path: bool = False) -> T:
+    """A dataclass field with the line that ``--help`` shows for it."""
+    return field(default=default, metadata={"help": text, "path": path})
+
+
+def require(holds: bool, key: str, value: object, remedy: str) -> None:
+    """Refuse ``key=value`` unless its condition holds."""
+    if not holds:
+        raise InputError(f"{key}={value} is out of range; {remedy}.")
