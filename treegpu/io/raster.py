@@ -129,7 +129,7 @@ def _true_alpha(dataset: Any) -> int | None:
     if ColorInterp.alpha not in dataset.colorinterp or dataset.count == 1:
         return None
     index = dataset.colorinterp.index(ColorInterp.alpha) + 1
-    sample = dataset.read(index, out_shape=[min(side, 512) for side in dataset.shape])
+    sample = dataset.read(index, out_shape=tuple(min(side, 512) for side in dataset.shape))
     between = (sample > 0) & (sample < sample.max())
     return index if between.sum() <= 0.25 * (sample > 0).sum() else None
 

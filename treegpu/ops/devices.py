@@ -36,6 +36,11 @@ def chunk_numbers(device: torch.device) -> int:
     return 2**20 if device.type == "cpu" else 2**26
 
 
+def chunks(stop: int, size: int, start: int = 0) -> list[slice]:
+    """Slices of at most ``size`` over a range. The lazy device has no ``split`` or ``unbind``."""
+    return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
 def as_float(values: Any) -> Tensor:
     """A tensor or array as a tensor: float64 stays, every other type becomes float32."""
     if not isinstance(values, Tensor):

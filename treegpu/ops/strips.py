@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from treegpu.ops.devices import chunk_numbers
+from treegpu.ops.devices import chunk_numbers, chunks
 
 LANES = 16
 
@@ -53,11 +53,12 @@ class Strips:
         shape = (-1, self.height, self.cols, LANES)
         weight = kernel.repeat(LANES, 1, 1, 1)
         step = max(1, chunk_numbers(folded.device) // self.size)
-        pairs = zip(folded.reshape(shape).split(step), out.view(shape).split(step), strict=True)
-        for strips, result in pairs:
+        images, results = folded.reshape(shape), out.view(shape)
+        for part in chunks(len(images), step):
+            strips = images[part]
             above = F.pad(strips[:, -radius:, :, :-1], (1, 0))
             below = F.pad(strips[:, :radius, :, 1:], (0, 1))
             padded = torch.cat([above, strips, below], 1).permute(0, 3, 1, 2)
             summed = F.conv2d(padded, weight, padding=(0, radius), groups=LANES)
-            result.copy_(summed.permute(0, 2, 3, 1))
+            results[part].copy_(summed.permute(0, 2, 3, 1))
         return out

@@ -18,8 +18,8 @@ from treegpu.settings.srm import CrownSettings
 # The surface whose peaks are crowns, with lengths in units of the typical crown's diameter.
 _DEPTH_LIMIT = 1.0
 _SMOOTHING = 0.12
-_RELIEF = 0.25  # the height of one local standard deviation of brightness
-_PROMINENCE = 0.03
+_RELIEF = 0.1  # the height of one local standard deviation of brightness
+_PROMINENCE = 0.015
 
 
 @dataclass(frozen=True, eq=False)

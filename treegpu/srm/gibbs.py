@@ -1,6 +1,7 @@
 """Checkerboard-parallel Gibbs sampling: all sub-pixels of one colour are redrawn at once."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from treegpu.ops import random
-from treegpu.ops.devices import chunk_numbers
+from treegpu.ops.devices import chunk_numbers, chunks
 from treegpu.srm.model import Model, neighbour_weights
 
 # Stands in for a temperature of zero, at which only exact ties are left to chance.
@@ -50,7 +51,7 @@ class Tour:
     """The order of one sweep: ``sites`` cut into ``steps``, each within one colour."""
 
     sites: Sites
-    steps: list[int]
+    steps: list[slice]
 
 
 class Chain:
@@ -81,7 +82,7 @@ class Chain:
     def tour(self, chosen: Tensor) -> Tour:
         """Plan sweeps over the valid sub-pixels of a ``(B, N)`` mask. Reads from the device."""
         model = self.model
-        member, site = chosen.nonzero().unbind(1)
+        member, site = _where(chosen)
         row, col = model.layout.strips.position(site)
         colour = colour_of(model, row, col)
         order = colour.to(torch.int16).argsort(stable=True)
@@ -100,9 +101,9 @@ class Chain:
             lam=model.lam.take(member),
             image_weight=model.image_weight.take(member),
         )
+        bounds = pairwise([0, *colour.bincount().cumsum(0).tolist()])
         limit = step_size(model)
-        sizes = colour.bincount().tolist()
-        return Tour(sites, [min(limit, n - done) for n in sizes for done in range(0, n, limit)])
+        return Tour(sites, [step for start, stop in bounds for step in chunks(stop, limit, start)])
 
     def sweep(self, tour: Tour, temperature: Tensor, number: int) -> tuple[Tensor, Tensor]:
         """Redraw each of the tour's sub-pixels from its exact conditional distribution.
@@ -121,15 +122,14 @@ class Chain:
             sites = tour.sites
             draws = random.uniform(random.derive(sites.key, number), temperature.dtype)
             coldness = (1 / temperature.clamp(min=_FROZEN)).take(sites.member)
-            pieces = [values.split(tour.steps, -1) for values in (draws, coldness, *sites)]
             moves = [
-                self._redraw(Sites(*rest), draw, cold)
-                for draw, cold, *rest in zip(*pieces, strict=True)
+                self._redraw(Sites(*(v[..., step] for v in sites)), draws[step], coldness[step])
+                for step in tour.steps
             ]
             quanta = (torch.cat(moves, 1).clamp_(-1e6, 1e6) / _QUANTUM).round_().long()
             totals.scatter_add_(1, sites.member.expand(2, -1), quanta)
-        change, unrest = totals.to(temperature.dtype) * _QUANTUM
-        return change, unrest
+        energies = totals.to(temperature.dtype) * _QUANTUM
+        return energies[0], energies[1]
 
     def _redraw(self, sites: Sites, draw: Tensor, coldness: Tensor) -> Tensor:
         labels = self.padded.view(-1)
@@ -170,23 +170,30 @@ class Chain:
         gain = torch.addcmul(model.affinity, support, model.lam, out=support)
         if model.mixed:
             held = self.counts > 0
-            own, pixel = held.nonzero().unbind(1)
+            own, pixel = _where(held)
             pixels = len(model.share)
             share = model.share.take(pixel % pixels)
             shares = _columns(self.counts, pixel).sub_(self.one_hot[1:, own]).mul_(share)
             values = _columns(model.values.flatten(1), pixel)
-            pieces = [part.split(step_size(model), -1) for part in (shares, share, values)]
-            energy = [model.spectra.completed_energy(*p) for p in zip(*pieces, strict=True)]
+            energy = [
+                model.spectra.completed_energy(shares[:, part], share[part], values[:, part])
+                for part in chunks(max(1, len(share)), step_size(model))
+            ]
             table = F.pad(torch.cat(energy, 1) * model.image_weight.take(pixel // pixels), (1, 0))
             rank = held.flatten().cumsum(0).reshape(model.classes, len(labels), -1)
             member = torch.arange(len(labels), device=labels.device)[:, None]
             row = (index * len(labels)).add_(member)
             entry = rank.take(row.mul_(pixels).add_(model.layout.owner))
-            for of_class, energies in zip(gain, table, strict=True):
-                of_class -= energies.take(entry)
+            for label in range(model.classes):
+                gain[label].sub_(table[label].take(entry))
         current = gain.gather(0, index[None])[0]
         return total, current - gain.add_(soft, alpha=-1e30).amax(0)
 
 
 def _columns(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(1, index.expand(len(values), -1))
+
+
+def _where(mask: Tensor) -> tuple[Tensor, Tensor]:
+    found = mask.nonzero()
+    return found[:, 0], found[:, 1]

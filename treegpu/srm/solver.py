@@ -76,12 +76,12 @@ def super_resolve(
 
     with full_precision():
         parts = in_batches(solve, order, batch.size)
-    solved = dict(
-        zip(order, (pair for part in parts for pair in zip(*part, strict=True)), strict=True)
-    )
-    maps, traces = zip(*(solved[member] for member in range(len(order))), strict=True)
+    place = sorted(range(len(order)), key=order.__getitem__)
+    maps = torch.cat([labels for labels, _ in parts])[place]
+    solved = [trace for _, own in parts for trace in own]
+    traces = tuple(solved[k] for k in place)
     energies = batch.image.new_tensor([trace.energy[-1] for trace in traces])
-    return SrmResult(batch.shaped(torch.stack(maps)), batch.shaped(energies), traces)
+    return SrmResult(batch.shaped(maps), batch.shaped(energies), traces)
 
 
 def energy(

@@ -66,8 +66,8 @@ class Spectra:
     def pure_energy(self, values: Tensor) -> Tensor:
         """``(L, N)``: the energy of whitened ``(K, N)`` spectra as pure pixels of each class."""
         distances = [
-            (whitening @ (values - mean[:, None])).square_().sum(0)
-            for whitening, mean in zip(self.class_whitening, self.mean, strict=True)
+            (self.class_whitening[k] @ (values - self.mean[k, :, None])).square_().sum(0)
+            for k in range(len(self.mean))
         ]
         return torch.add(self.half_log_det[:, None], torch.stack(distances), alpha=0.5)
 
