@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from treegpu import __version__
-from treegpu.config.commands import COMMANDS, Command, MapCommand
+from treegpu.config.commands import COMMANDS, Command, MapCommand, Srm
 from treegpu.config.schema import leaves
 from treegpu.errors import InputError, TreegpuError, suggest
 
@@ -32,6 +32,8 @@ def _dispatch(words: list[str]) -> int:
     if not words or words[0] in ("-h", "--help", "help"):
         print(_overview())
         return 0
+    if words[0] in ("-m", "--multirun") and len(words) > 1:
+        words[:2] = words[1], words[0]
     if words[0] == "--version":
         print("treegpu", __version__)
         return 0
@@ -42,18 +44,29 @@ def _dispatch(words: list[str]) -> int:
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("-h", "--help", action="store_true")
     parser.add_argument("--config")
+    parser.add_argument("-m", "--multirun", action="store_true")
+    parser.add_argument("--batch", action="store_true")
     given = parser.parse_intermixed_args(words[1:])
     if given.help:
         print(_help(kind))
         return 0
 
-    from treegpu.config.compose import compose_one
+    if given.multirun or given.batch:
+        from treegpu.config.sweeps import plan
 
-    config = compose_one(kind, given.overrides, given.config)
+        sweep = plan(kind, given.overrides, given.config)
 
-    from treegpu.jobs.run import execute
+        from treegpu.jobs.sweep import run_sweep
 
-    execute(config)
+        run_sweep(sweep, batch=given.batch)
+    else:
+        from treegpu.config.compose import compose_one
+
+        config = compose_one(kind, given.overrides, given.config)
+
+        from treegpu.jobs.run import execute
+
+        execute(config)
     return 0
 
 
@@ -80,7 +93,10 @@ def _help(kind: type[Command]) -> str:
     keys = "\n".join(f"  {key:{width}}{text}" for key, text in rows)
     return (
         f"{kind.__doc__}\n\nexample:\n  treegpu {kind.example}\n\nkeys, with defaults:\n{keys}\n\n"
-        "options:\n  --config FILE   start from the settings in a config.yaml"
+        "options:\n  --config FILE   start from the settings in a config.yaml\n"
+        "  -m, --multirun  sweep over comma-separated values, with a folder for each job"
+        + "\n  --batch         the same sweep's table alone, solved as one batch"
+        * (kind is Srm)
     )
 
 

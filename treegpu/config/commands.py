@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from treegpu.errors import InputError
 from treegpu.settings.fields import require, setting
-from treegpu.settings.srm import CrownSettings, SrmSettings
+from treegpu.settings.srm import DEFAULT_BACKGROUND, CrownSettings, SrmSettings
 
 Groups = dict[str, tuple[str, ...]]
 
@@ -75,13 +75,27 @@ class Srm(MapCommand):
     training: str | None = setting(None, "points or polygons with a class each", path=True)
     statistics: str | None = setting(None, "a statistics.json, instead of training", path=True)
     reference: str | None = setting(None, "class raster or shapes to score against", path=True)
-    class_column: str | None = setting(None, "the shapes' class attribute; null finds it")
+    class_column: str | None = setting(None, "class attribute; null finds it, none means all trees")
+    background_classes: int | None = setting(
+        None,
+        f"classes to add by clustering; null is {DEFAULT_BACKGROUND} if only trees are sampled",
+    )
+    covariance_factor: dict[str, float] | None = setting(None, "scale covariances: {tree:0.5}")
     tree_classes: tuple[str, ...] | None = setting(None, "canopy classes; null goes by name")
     merge: Groups | None = setting(None, "classes scored as one: {grey:[road,roof]}")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.need("image")
+        count = self.background_classes
+        require(count is None or 0 <= count <= 32, "background_classes", count, "choose 0 to 32")
+        for name, factor in (self.covariance_factor or {}).items():
+            require(
+                0.001 <= factor <= 1000,
+                f"covariance_factor of {name}",
+                factor,
+                "choose 0.001 to 1000",
+            )
         if (self.training is None) == (self.statistics is None):
             raise InputError("the classes need one source; give either training or statistics.")
 

@@ -32,7 +32,8 @@ def presets() -> list[str]:
 def hydra_for(kind: type[Command], stored: str | None) -> Iterator[None]:
     """Set Hydra up for one command, and turn its errors in the block into one line each."""
     try:
-        base = OmegaConf.merge(defaults(kind), read_config(stored, kind) if stored else {})
+        values = read_config(stored, kind) if stored else {}
+        base = OmegaConf.merge(defaults(kind), {k: v for k, v in values.items() if k != "sweep"})
         ConfigStore.instance().store(name="settings", node=base)
         with initialize_config_module("treegpu.conf", version_base="1.3"):
             yield
@@ -60,5 +61,9 @@ def checked(kind: type[Command], composed: DictConfig) -> Command:
 
 def compose_one(kind: type[Command], words: Sequence[str], stored: str | None = None) -> Command:
     """The settings of a single run."""
+    if stored and "sweep" in read_config(stored, kind):
+        raise InputError(f"--config={stored} describes a sweep; add -m or --batch.")
+    if any(word.startswith("hydra/launcher") for word in words):
+        raise InputError("a launcher runs the jobs of a sweep; add -m.")
     with hydra_for(kind, stored):
         return checked(kind, compose(PRIMARY, prepare(kind, words, sweep=False)))

@@ -32,11 +32,12 @@ def prepare(kind: type[Command], words: Sequence[str], *, sweep: bool) -> list[s
         if value != "null" and value[0] not in "'\"":
             if known[key].metadata["path"]:
                 paths = _split_paths(value) if sweep and key != "out" else [value]
-                value = ",".join(map(_quoted, paths))
+                value = ",".join(map(quoted, paths))
             elif str in types:
-                value = ",".join(map(_quoted, value.split(",") if sweep else [value]))
+                value = ",".join(map(quoted, value.split(",") if sweep else [value]))
             elif any(get_origin(option) in (tuple, dict) for option in types):
-                value = _quoted(value if value[0] in "[{" else f"[{value}]")
+                parts = _split_outside_brackets(value) if sweep else [value]
+                value = ",".join(quoted(p if p.startswith(("[", "{")) else f"[{p}]") for p in parts)
             elif "," in value and not sweep:
                 raise InputError(
                     f"{word} has a comma; write decimals with a point, or add -m to sweep."
@@ -50,9 +51,21 @@ def literal(text: str) -> str:
     return re.sub(r"(\\*)\$\{", lambda match: match[1] * 2 + "\\${", text)
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
+    """Text as one value in Hydra's grammar."""
     escaped = re.sub(r"(\\*)('|\Z)", lambda m: m[1] * 2 + (m[2] and "\\'"), literal(text))
     return f"'{escaped}'"
+
+
+def _split_outside_brackets(text: str) -> list[str]:
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character in "[{") - (character in "]}")
+        if character == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
 
 
 def _split_paths(text: str) -> list[str]:

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 _WORDS = {
     bool: "true or false", int: "a whole number", float: "a number", str: "text",
-    tuple: "a list such as [a,b]", dict: "groups such as {name:[a,b]}",
+    tuple: "a list such as [a,b]", dict: "entries such as {name:VALUE}",
 }  # fmt: skip
 
 
@@ -90,6 +90,8 @@ def _as(option: Any, value: Any) -> Any:
     origin, arguments = get_origin(option), get_args(option)
     if origin in (tuple, dict) and isinstance(value, str) and value.startswith(("[", "{")):
         value = yaml.load(re.sub(r":(?! )", ": ", value), yaml.BaseLoader)
+    if option is float and isinstance(value, str) and re.fullmatch(r"[\d.]+", value):
+        value = yaml.safe_load(value)  # Within brackets, everything arrives as text.
     number = isinstance(value, int | float) and not isinstance(value, bool)
     if origin is Literal:
         if value in arguments:

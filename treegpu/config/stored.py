@@ -17,15 +17,20 @@ from treegpu.io.files import check_format, first_line, read_text
 FORMAT = 1
 
 
-def write_config(path: Path, config: Command) -> None:
-    """Write every setting, with absolute paths."""
+def write_config(path: Path, config: Command, swept: dict[str, list[Any]] | None = None) -> None:
+    """Write every setting, with absolute paths, and the values that a sweep gave to some."""
     values = asdict(config)
+    swept = dict(swept or {})
     for key, field in leaves(type(config)).items():
+        if field.metadata["path"] and key in swept:
+            swept[key] = [own and str(Path(own).expanduser().absolute()) for own in swept[key]]
         if field.metadata["path"] and values[key] is not None:
             values[key] = literal(str(Path(values[key]).absolute()))
     # Leave to replace a result is given for one run, and is not inherited by its repeats.
     del values["overwrite"]
     document = {"format": FORMAT, "command": config.name, **values}
+    if swept:
+        document["sweep"] = swept
     path.write_text(yaml.safe_dump(document, sort_keys=False, allow_unicode=True), encoding="utf-8")
 
 
@@ -40,6 +45,9 @@ def read_config(path: str, kind: type[Command]) -> dict[Any, Any]:
     if not isinstance(values, dict):
         raise InputError(f"--config={path} holds no settings; write lines of key: value.")
     check_format({"format": values.pop("format", FORMAT)}, FORMAT, f"--config={path}")
+    swept = values.get("sweep", {})
+    if not isinstance(swept, dict) or not all(isinstance(v, list) and v for v in swept.values()):
+        raise InputError(f"sweep in --config={path} is malformed; give each key a list of values.")
     command = values.pop("command", kind.name)
     if command != kind.name:
         raise InputError(f"--config={path} belongs to {command}; run treegpu {command} with it.")

@@ -57,6 +57,11 @@ def is_code(name: str) -> bool:
     return re.fullmatch(r"-?\d+", name) is not None
 
 
+def is_background(name: str) -> bool:
+    """Whether a class was found by clustering."""
+    return re.fullmatch(r"background_\d+", name) is not None
+
+
 def in_order(names: Iterable[str]) -> tuple[str, ...]:
     """Distinct classes: codes in numerical order, and names in order of appearance."""
     distinct = tuple(dict.fromkeys(names))
@@ -70,6 +75,10 @@ def class_colours(names: Sequence[str]) -> list[Colour]:
         usual = [c for words, c in _COLOURS.items() if re.search(f"(?<![a-z])({words})", name)]
         red, green, blue = colorsys.hsv_to_rgb(index * 0.382 % 1, 0.6, 230 - 45 * (index % 3))
         spare = (round(red), round(green), round(blue))
+        if is_background(name):
+            clusters = [own for own in names if is_background(own)]
+            level = round(70 + 160 * clusters.index(name) / len(clusters))
+            spare = (level + 14 * (index % 2), level, level + 14 * (1 - index % 2))
         colours.append(next((colour for colour in usual if colour not in colours), spare))
     return colours
 

@@ -19,6 +19,7 @@ _CLASS_COLUMNS = (
     ("class", "classname", "landcover", "lulcname", "label", "category", "cover"),
     ("classid", "classcode", "lulc", "lulcid", "code", "type"),
 )
+_IDENTIFIERS = {"id", "fid", "objectid", "treeid"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,8 @@ def read_samples(path: str | Path, key: str, grid: Grid, column: str | None = No
     features = read_features(path, key, grid)
     if features.empty:
         raise InputError(f"{source} holds no shapes; draw points or polygons with a class each.")
-    values = features[_class_column(features, source, column)]
+    found = _class_column(features, source, column)
+    values = gpd.pd.Series("tree", features.index) if found is None else features[found]
     classes = values.map(class_name).where(values.notna(), "").to_numpy(object)
     labelled = classes != ""
     if not labelled.all():
@@ -90,10 +92,11 @@ def read_samples(path: str | Path, key: str, grid: Grid, column: str | None = No
     return Samples(source, names, features.geometry.to_numpy()[labelled], labels)
 
 
-def _class_column(features: gpd.GeoDataFrame, source: str, chosen: str | None) -> str:
+def _class_column(features: gpd.GeoDataFrame, source: str, chosen: str | None) -> str | None:
+    """The column of classes, or None where every shape is a tree."""
     columns = [c for c in features.columns if c != features.geometry.name]
-    if not columns:
-        raise InputError(f"{source} has no attributes; add a column named class.")
+    if chosen == "none" or (chosen is None and {_plain(c) for c in columns} <= _IDENTIFIERS):
+        return None
     if chosen is not None:
         matches = (
             [chosen] if chosen in columns else [c for c in columns if _plain(c) == _plain(chosen)]
@@ -111,7 +114,8 @@ def _class_column(features: gpd.GeoDataFrame, source: str, chosen: str | None) -
     if len(candidates) != 1:
         raise InputError(
             f"{source} has no single class column; "
-            f"set class_column to one of {', '.join(candidates or columns)}."
+            f"set class_column to one of {', '.join(candidates or columns)}, "
+            "or to none if all are trees."
         )
     return candidates[0]
 

@@ -2,14 +2,16 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from treegpu.errors import InputError, suggest, warn
-from treegpu.io.classmap import ClassMap, class_name
+from treegpu.io.classmap import ClassMap, class_name, is_background
 from treegpu.io.files import check_format, read_text
+from treegpu.settings.srm import DEFAULT_BACKGROUND
 from treegpu.srm import ClassStatistics, Footprint, separability, storage
 
 _TREE_WORD = re.compile(r"(trees?|crowns?|canopy|forests?|woodlands?|woods|palms?|vines?)\d*")
@@ -50,6 +52,7 @@ def sample_values(
 def warn_of_confusion(statistics: ClassStatistics) -> None:
     """Name the pairs of classes that overlap in their spectra."""
     pairs = separability(statistics).confused_pairs()
+    pairs = [pair for pair in pairs if not all(map(is_background, pair[:2]))]
     if pairs:
         listed = ", ".join(f"{a} and {b} ({distance:.2f})" for a, b, distance in pairs[:6])
         more = f" and {len(pairs) - 6} more pairs" if len(pairs) > 6 else ""
@@ -67,6 +70,8 @@ def tree_labels(names: Sequence[str], chosen: Sequence[str] | None) -> list[int]
             if name not in names:
                 raise InputError(f"tree_classes names no class {name}; {suggest(name, names)}")
         return [names.index(class_name(name)) + 1 for name in chosen]
+    if sum(not is_background(name) for name in names) == 1:
+        return [label for label, name in enumerate(names, 1) if not is_background(name)]
     words = [set(re.split(r"[\W_]+", name)) for name in names]
     found = [
         label
@@ -79,3 +84,24 @@ def tree_labels(names: Sequence[str], chosen: Sequence[str] | None) -> list[int]
             f"set tree_classes to one of {', '.join(names)}."
         )
     return found
+
+
+def background_count(asked: int | None, names: Sequence[str], trees: Sequence[int]) -> int:
+    """How many classes to look for by clustering: by default, some if all known ones are trees."""
+    if asked == 0 and len(names) == 1:
+        raise InputError(
+            f"{names[0]} is the only class; sample another, or raise background_classes."
+        )
+    if asked is None:
+        return DEFAULT_BACKGROUND if len(set(trees)) == len(names) else 0
+    return asked
+
+
+def with_factors(statistics: ClassStatistics, factors: Mapping[str, float]) -> ClassStatistics:
+    """Multiply the covariances of the named classes."""
+    names, cov = [class_name(name) for name in statistics.names], statistics.cov.clone()
+    for name, factor in factors.items():
+        if class_name(name) not in names:
+            raise InputError(f"covariance_factor names no class {name}; {suggest(name, names)}")
+        cov[names.index(class_name(name))] *= factor
+    return replace(statistics, cov=cov)

@@ -7,10 +7,10 @@ import numpy as np
 from affine import Affine
 
 from treegpu.errors import InputError, warn
-from treegpu.io.grid import Grid, apply
+from treegpu.io.grid import Grid
 from treegpu.io.raster import Pixels, Raster, resample
-from treegpu.settings.srm import DEFAULT_SCALE, MAX_SCALE
-from treegpu.srm import Footprint
+from treegpu.settings.srm import DEFAULT_SCALE, MAX_SCALE, SrmSettings
+from treegpu.srm.footprint import Footprint, covering
 
 
 def open_pan(path: str, image: Raster) -> Raster:
@@ -37,29 +37,26 @@ def open_pan(path: str, image: Raster) -> Raster:
     return replace(pan, grid=grid)
 
 
-def fine_grid(image: Grid, pan: Raster | None, scale: float | None) -> Grid:
-    """A grid over the whole image: the pan band's own, unless a scale is asked for."""
+def fine_grid(image: Grid, pan: Raster | None, settings: SrmSettings) -> Grid:
+    """A grid over the whole image: the pan band's own, unless a scale or a turn is asked for."""
+    scale = settings.scale
     if scale is None and pan is not None:
-        ratio = math.sqrt(image.pixel_area_m2() / pan.grid.pixel_area_m2())
-        if not 0.999 < ratio <= MAX_SCALE:
+        scale = math.sqrt(image.pixel_area_m2() / pan.grid.pixel_area_m2())
+        if not 0.999 < scale <= MAX_SCALE:
             raise InputError(
-                f"a pixel of the image spans {ratio:.3g} of pan={pan.path}, not 1 to {MAX_SCALE}; "
+                f"a pixel of the image spans {scale:.3g} of pan={pan.path}, not 1 to {MAX_SCALE}; "
                 "check the two files, or set srm.scale."
             )
-        if pan.grid.crs == image.crs:
-            return _covering(image, ~image.transform @ pan.grid.transform)
-        scale = round(ratio)
-    return _covering(image, Affine.scale(1 / (scale or DEFAULT_SCALE)))
-
-
-def _covering(image: Grid, to_pixels: Affine) -> Grid:
-    """The part of a lattice whose cell centres can lie on the image."""
-    rows, cols = image.shape
-    col, row = apply(~to_pixels, [0, cols, cols, 0], [0, 0, rows, rows])
-    left, right, top, bottom = (
-        math.ceil(edge - 0.5 - 1e-6) for edge in (col.min(), col.max(), row.min(), row.max())
-    )
-    return image.derived(to_pixels @ Affine.translation(left, top), (bottom - top, right - left))
+        if pan.grid.crs == image.crs and not settings.rotation_deg:
+            return image.derived(*covering(image.shape, ~image.transform @ pan.grid.transform))
+        scale = max(1, round(scale, 1))
+    lattice = Affine.scale(1 / (scale or DEFAULT_SCALE))
+    if settings.rotation_deg:
+        # The turn is made on the ground, where the image's pixels need not be square.
+        height, width = image.pixel_size_m
+        squared = Affine.scale(math.sqrt(height / width), math.sqrt(width / height))
+        lattice = squared @ Affine.rotation(settings.rotation_deg) @ lattice
+    return image.derived(*covering(image.shape, lattice))
 
 
 def footprint_of(image: Grid, fine: Grid) -> Footprint:

@@ -9,7 +9,7 @@ from torch import Tensor
 from treegpu.accuracy import ErrorMatrix
 from treegpu.config.commands import Groups
 from treegpu.errors import InputError, warn
-from treegpu.io.classmap import ClassMap, class_name, is_code, read_class_map
+from treegpu.io.classmap import ClassMap, class_name, is_background, is_code, read_class_map
 from treegpu.io.grid import Grid
 from treegpu.io.samples import read_samples
 from treegpu.io.vector import is_vector
@@ -71,6 +71,11 @@ def read_reference(
     if not any(map(is_code, merged)):
         names, own = _named(names, truth.names), _named(truth.names, names)
         truth = replace(truth, names=own)
+    if not groups and any(map(is_background, names)):
+        # Clusters have no meaning of their own, so all that was not sampled is one class.
+        sampled = {name for name in names if not is_background(name)}
+        if sampled & set(truth.names):
+            groups = {"other": tuple(n for n in (*names, *truth.names) if n not in sampled)}
     reference = Reference(truth, names, groups)
     reference.score(torch.zeros(grid.shape))  # A mistake in merge shows before any long work.
 

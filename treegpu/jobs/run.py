@@ -4,7 +4,7 @@ import importlib
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -77,20 +77,35 @@ class Run:
 
 
 def execute(
-    config: Command, job: Callable[[Any, Run], Outcome] | None = None, *, quiet: bool = False
+    config: Command,
+    job: Callable[[Any, Run], Outcome] | None = None,
+    *,
+    folder: Path | None = None,
+    quiet: bool = False,
+    swept: dict[str, list[Any]] | None = None,
+    others: Sequence[Command] = (),
 ) -> dict[str, Any]:
-    """Run a command's job, or another one under its settings, and return the summary."""
+    """Run a command and return its summary.
+
+    Args:
+        config: Its settings.
+        job: What to run instead of the command's own job.
+        folder: Where to write for now, if the result moves to ``config.out`` later.
+        quiet: Print nothing.
+        swept: A sweep's values, for ``config.yaml``.
+        others: A sweep's other settings, whose input files must not be removed either.
+    """
     start = time.perf_counter()
     device = choose_device(config.device)
     job = job or importlib.import_module(f"treegpu.jobs.{config.name}").run
-    paths = {k: getattr(config, k) for k, f in leaves(type(config)).items() if f.metadata["path"]}
-    out = Path(paths.pop("out"))
-    inputs = [Path(path) for path in paths.values() if path is not None]
+    out = folder or Path(config.out or "")
+    keys = [k for k, own in leaves(type(config)).items() if own.metadata["path"] and k != "out"]
+    inputs = {Path(path) for own in (config, *others) for k in keys if (path := getattr(own, k))}
     with _explained(out), staged(out, overwrite=config.overwrite, inputs=inputs) as folder:
         run = Run(folder, device, quiet)
         with _collecting(run.warnings):
             outcome = job(config, run)
-        write_config(folder / "config.yaml", config)
+        write_config(folder / "config.yaml", config, swept)
         with run.stage("report"):
             settings = (folder / "config.yaml").read_text(encoding="utf-8")
             outcome.page.write(folder / "report.html", run.warnings, settings)

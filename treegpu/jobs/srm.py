@@ -1,5 +1,6 @@
 """``treegpu srm``: super-resolved classes and crowns."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from treegpu import srm
 from treegpu.config.commands import Srm
 from treegpu.io.classmap import ClassMap, write_class_map
 from treegpu.io.files import write_json
+from treegpu.io.geotiff import write_values
 from treegpu.io.trees import outlines, write_trees
 from treegpu.jobs.run import Outcome, Run
 from treegpu.jobs.srm_inputs import Inputs, read_inputs
 from treegpu.report import pictures
+from treegpu.report.feature_space import feature_space
+from treegpu.report.page import Section
 from treegpu.report.srm import srm_page
 from treegpu.srm import storage
 from treegpu.srm.annealing import expected_sweeps
@@ -24,13 +28,13 @@ def run(config: Srm, job: Run) -> Outcome:
     """Map one scene."""
     with job.stage("read"):
         inputs = read_inputs(config, job.device)
-    settings = config.srm
     scene = inputs.image, inputs.statistics
-    problem: dict[str, Any] = {
-        "pan": inputs.pan,
-        "settings": settings,
-        "footprint": inputs.footprint,
-    }
+    problem: dict[str, Any] = {"pan": inputs.pan, "footprint": inputs.footprint}
+    settings = config.srm
+    if "auto" in (settings.lam, settings.lam_pan):
+        with job.stage("tune"), job.progress("Choosing weights", "search") as tick:
+            settings = srm.choose_weights(*scene, **problem, settings=settings, progress=tick)
+    problem["settings"] = settings
     with job.stage("solve"), job.progress("Solving", "sweep", expected_sweeps(settings)) as tick:
         result = srm.super_resolve(*scene, **problem, seed=config.seed, progress=tick)
     with job.stage("probabilities"):
@@ -43,6 +47,9 @@ def run(config: Srm, job: Run) -> Outcome:
         classes = ClassMap(result.labels.cpu().numpy(), names, inputs.fine)
         write_class_map(job.folder / "classes.tif", classes)
         write_json(job.folder / "statistics.json", storage.to_document(inputs.statistics))
+        write_values(
+            job.folder / "probabilities.tif", inputs.fine, probabilities.cpu().numpy(), names
+        )
         area_m2 = _write_crowns(job, inputs, crowns)
     with job.stage("report"):
         summary = _summary(inputs, result, likeliest, area_m2)
@@ -56,7 +63,14 @@ def run(config: Srm, job: Run) -> Outcome:
             crown_ids=crowns.ids.cpu().numpy(),
             crown_area_m2=area_m2,
             trace=result.traces[0],
+            probability=probabilities.gather(0, (result.labels[None].long() - 1).clamp(min=0))[0]
+            .cpu()
+            .numpy(),
+            features=_features(inputs),
         )
+    if settings != config.srm:
+        chosen = "lam={lam:g} lam_pan={lam_pan:g}".format(**summary)
+        page = replace(page, headlines=[*page.headlines, ("Chosen weights", chosen)])
     return Outcome(summary, page)
 
 
@@ -109,6 +123,8 @@ def _summary(
         "crown_area_m2": float(crown_area_m2.sum()),
         "scale": round(float(inputs.raster.grid.pixel_area_m2() / pixel_m2) ** 0.5, 4),
         "pixel_size_m": pixel_m2**0.5,
+        "lam": result.settings[0].lam,
+        "lam_pan": 0.0 if inputs.pan is None else result.settings[0].lam_pan,
         "energy": float(result.energy),
         "sweeps": len(result.traces[0].energy),
         "classes": [
@@ -116,7 +132,7 @@ def _summary(
                 "name": name,
                 "tree": label in inputs.tree_labels,
                 "area_m2": count * pixel_m2,
-                "samples": inputs.samples[name].shape[1] if inputs.samples else None,
+                "samples": inputs.samples[name].shape[1] if name in inputs.samples else None,
             }
             for label, (name, count) in enumerate(zip(names, counts, strict=True), 1)
         ],
@@ -129,6 +145,13 @@ def _summary(
         summary["accuracy"] = inputs.reference.score(result.labels).to_dict()
         summary["maximum_likelihood_accuracy"] = inputs.reference.score(likeliest).to_dict()
     return summary
+
+
+def _features(inputs: Inputs) -> Section:
+    pixels = inputs.image.flatten(1)
+    sample = pixels[:, :: 1 + pixels.shape[1] // 200_000].cpu().numpy()
+    samples = {name: values.numpy() for name, values in inputs.samples.items()}
+    return feature_space(sample, inputs.raster.roles, inputs.statistics, samples)
 
 
 def _picture(inputs: Inputs, *, sharpened: bool) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from treegpu.io.samples import read_samples
 from treegpu.jobs import classes
 from treegpu.jobs.fine_grid import fine_grid, footprint_of, open_pan, pan_on
 from treegpu.jobs.reference import Reference, read_reference
-from treegpu.srm import ClassStatistics, Footprint, estimate_statistics
+from treegpu.srm import ClassStatistics, Footprint, add_background, estimate_statistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,8 @@ class Inputs:
     fine: Grid
     footprint: Footprint
     statistics: ClassStatistics
-    samples: dict[str, Tensor] | None
+    samples: dict[str, Tensor]
+    clustered: bool
     tree_labels: list[int]
     reference: Reference | None
 
@@ -41,7 +42,7 @@ def read_inputs(config: Srm, device: torch.device) -> Inputs:
     )
     raster.grid.pixel_area_m2()  # Crowns need metres, so an unknown pixel size is refused now.
     pan_raster = None if config.pan is None else open_pan(config.pan, raster)
-    fine = fine_grid(raster.grid, pan_raster, config.srm.scale)
+    fine = fine_grid(raster.grid, pan_raster, config.srm)
     if config.statistics is not None:
         statistics = _stored_statistics(config.statistics, raster, pan_raster is not None)
         names = statistics.names
@@ -49,20 +50,29 @@ def read_inputs(config: Srm, device: torch.device) -> Inputs:
         assert config.training is not None
         shapes = read_samples(config.training, "training", raster.grid, config.class_column)
         names = shapes.names
-    _check_memory(fine, raster, len(names))
+    trees = classes.tree_labels(names, config.tree_classes)
+    background = classes.background_count(config.background_classes, names, trees)
+    _check_memory(fine, raster, len(names) + background)
 
     footprint = footprint_of(raster.grid, fine)
     image = torch.from_numpy(raster.read())
     valid = footprint.spread(image.isfinite().all(0))
     pan = None if pan_raster is None else torch.from_numpy(pan_on(fine, pan_raster, valid.numpy()))
-    samples = None
+    samples: dict[str, Tensor] = {}
     if config.statistics is None:
         samples, pan_samples = classes.sample_values(
             shapes.burn(raster.grid), image, pan, footprint
         )
         statistics = estimate_statistics(samples, pan_samples)
+    if background:
+        if pan is None:
+            statistics = replace(statistics, pan_mean=None, pan_var=None)
+        moments = None if pan is None else footprint.pool(torch.stack([pan, pan.double() ** 2]))
+        statistics = add_background(
+            statistics, image, moments, classes=background, seed=config.seed
+        )
+    statistics = classes.with_factors(statistics, config.covariance_factor or {})
     classes.warn_of_confusion(statistics)
-    trees = classes.tree_labels(statistics.names, config.tree_classes)
     reference = None
     if config.reference is not None:
         reference = read_reference(
@@ -70,7 +80,16 @@ def read_inputs(config: Srm, device: torch.device) -> Inputs:
         )
     pan = None if pan is None else pan.to(device)
     return Inputs(
-        raster, image.to(device), pan, fine, footprint, statistics, samples, trees, reference
+        raster,
+        image.to(device),
+        pan,
+        fine,
+        footprint,
+        statistics,
+        samples,
+        background > 0,
+        trees,
+        reference,
     )
 
 

@@ -1,7 +1,7 @@
 """The parts of a report, and the single HTML file they make."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
@@ -17,17 +17,21 @@ class Figure:
 
     caption: str
     uri: str
-    pixelated: bool = False
+    style: str = ""
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of text, each headed by its first cell; ``marked`` holds (row, column) to stress."""
+    """Rows of text, each headed by its first cell.
+
+    ``marked`` holds the (row, column) of cells to stress, and ``links`` a target for some rows.
+    """
 
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     marked: frozenset[tuple[int, int]] = frozenset()
+    links: Mapping[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from numpy.typing import NDArray
 from PIL import Image
 from scipy import ndimage
@@ -60,6 +61,12 @@ def coloured(labels: NDArray[Any], colours: Sequence[tuple[int, int, int]]) -> P
     return np.array([(255, 255, 255), *colours], np.uint8)[labels]
 
 
+def graded(values: NDArray[Any]) -> Picture:
+    """Values from 0 to 1, from dark to light."""
+    ramp = colormaps["magma"].with_extremes(bad="white")
+    return np.ascontiguousarray(ramp(values, bytes=True)[..., :3])
+
+
 def outlined(picture: Picture, ids: NDArray[Any]) -> Picture:
     """A picture, enlarged where there is room, with the borders of numbered regions drawn on."""
     zoom = max(1, min(8, _MAX_SIDE // max(ids.shape)))
@@ -81,7 +88,9 @@ def figure(caption: str, picture: Picture, *, photo: bool = False) -> Figure:
         image.save(buffer, "JPEG", quality=90, subsampling=0)
     else:
         image.save(buffer, "PNG", compress_level=4)
-    return Figure(caption, data_uri(buffer, "jpeg" if photo else "png"), max(image.size) < 400)
+    return Figure(
+        caption, data_uri(buffer, "jpeg" if photo else "png"), "pixelated" * (max(image.size) < 400)
+    )
 
 
 def data_uri(buffer: io.BytesIO, kind: str) -> str:

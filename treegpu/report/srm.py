@@ -26,6 +26,8 @@ def srm_page(
     crown_ids: NDArray[np.int64],
     crown_area_m2: NDArray[np.float64],
     trace: Trace,
+    probability: NDArray[np.float32],
+    features: Section,
 ) -> Page:
     """Lay out a run's maps and numbers. All rasters are on the fine grid."""
     colours = class_colours(classes.names)
@@ -39,12 +41,23 @@ def srm_page(
         Section(
             "Classes",
             f"Mapped at {summary['pixel_size_m']:.3g} m, {summary['scale']:g} sub-pixels to the "
-            "side of an image pixel.",
+            f"side of an image pixel, with lam={summary['lam']:g} "
+            f"and lam_pan={summary['lam_pan']:g}.",
             maps,
             list(zip(classes.names, colours, strict=True)),
             [_class_table(summary)],
         ),
         Section("Crowns", figures=[pictures.figure("Crowns on the image", drawn, photo=True)]),
+        Section(
+            "Uncertainty",
+            figures=[
+                pictures.figure(
+                    "Probability of the mapped class, from 0 (dark) to 1 (light)",
+                    pictures.graded(probability),
+                    photo=True,
+                )
+            ],
+        ),
         Section("Sizes and convergence", figures=[_size_plot(crown_area_m2), _energy_plot(trace)]),
         Section(
             "Separability",
@@ -57,6 +70,7 @@ def srm_page(
                 )
             ],
         ),
+        features,
     ]
     area = summary["area_m2"]
     headlines = [

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from treegpu.errors import InputError
 from treegpu.settings.fields import require, setting
 
 MAX_SCALE = 20
@@ -11,6 +12,7 @@ MAX_WINDOW = 41
 MAX_CLASSES = 64
 MAX_BANDS = 64
 DEFAULT_SCALE = 4
+DEFAULT_BACKGROUND = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,8 +22,9 @@ class SrmSettings:
     scale: float | None = setting(
         None, f"sub-pixels along a pixel's side; null follows pan, or is {DEFAULT_SCALE} without"
     )
-    lam: float = setting(0.8, "weight of the prior, in [0, 1); higher is smoother")
-    lam_pan: float = setting(0.05, "pan's share of the data term, in [0, 1]")
+    rotation_deg: float = setting(0.0, "turn the fine grid clockwise, to follow planting rows")
+    lam: float | Literal["auto"] = setting(0.8, "weight of the prior, in [0, 1), or auto")
+    lam_pan: float | Literal["auto"] = setting(0.05, "pan's share of the data term, or auto")
     window: int | Literal["four"] = setting(7, "odd side of the neighbourhood, or four")
     solver: Literal["fast", "gibbs"] = setting("fast", "fast (mean field, then Gibbs) or gibbs")
     t0: float | None = setting(None, "first temperature; 0 is greedy, null suits the solver")
@@ -34,8 +37,10 @@ class SrmSettings:
         require(
             scale is None or 1 <= scale <= MAX_SCALE, "srm.scale", scale, f"choose 1 to {MAX_SCALE}"
         )
-        require(0 <= self.lam < 1, "srm.lam", self.lam, "choose at least 0 and less than 1")
-        require(0 <= self.lam_pan <= 1, "srm.lam_pan", self.lam_pan, "choose 0 to 1")
+        turn, lam, lam_pan = self.rotation_deg, self.lam, self.lam_pan
+        require(abs(turn) <= 360, "srm.rotation_deg", turn, "choose -360 to 360")
+        require(lam == "auto" or 0 <= lam < 1, "srm.lam", lam, "choose at least 0 and less than 1")
+        require(lam_pan == "auto" or 0 <= lam_pan <= 1, "srm.lam_pan", lam_pan, "choose 0 to 1")
         require(
             window == "four" or window in range(3, MAX_WINDOW + 1, 2),
             "srm.window",
@@ -49,6 +54,12 @@ class SrmSettings:
         )
         require(self.tolerance > 0, "srm.tolerance", self.tolerance, "choose more than 0")
         require(self.max_sweeps > 0, "srm.max_sweeps", self.max_sweeps, "choose 1 or more")
+
+    def weights(self) -> tuple[float, float]:
+        """``lam`` and ``lam_pan``, which must have been chosen."""
+        if self.lam == "auto" or self.lam_pan == "auto":
+            raise InputError("lam or lam_pan is still auto; pass the settings of a result.")
+        return self.lam, self.lam_pan
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,12 +1,15 @@
 """Super-resolution mapping with a Markov random field, and the tree crowns in its result."""
 
 from treegpu.settings.srm import CrownSettings, SrmSettings
+from treegpu.srm.background import add_background
 from treegpu.srm.crowns import Crowns, find_crowns
 from treegpu.srm.footprint import Footprint
 from treegpu.srm.separability import Separability, separability
 from treegpu.srm.solver import SrmResult, energy, posterior, super_resolve
 from treegpu.srm.spectra import maximum_likelihood
 from treegpu.srm.statistics import ClassStatistics, estimate_statistics
+from treegpu.srm.sweeps import sweep
+from treegpu.srm.tuning import choose_weights
 
 __all__ = [
     "ClassStatistics",
@@ -16,6 +19,8 @@ __all__ = [
     "Separability",
     "SrmResult",
     "SrmSettings",
+    "add_background",
+    "choose_weights",
     "energy",
     "estimate_statistics",
     "find_crowns",
@@ -23,4 +28,5 @@ __all__ = [
     "posterior",
     "separability",
     "super_resolve",
+    "sweep",
 ]

@@ -38,7 +38,7 @@ class Schedule:
         t0, t_upd = settings.t0, settings.t_upd
         if settings.solver == "gibbs":
             return cls((), 1.0 if t0 is None else t0, 0.95 if t_upd is None else t_upd)
-        unit = max(settings.lam, 0.1)
+        unit = max(settings.weights()[0], 0.1)
         t0 = _FAST_START * unit if t0 is None else t0
         t_upd = _FAST_COOLING if t_upd is None else t_upd
         passes: list[float] = []

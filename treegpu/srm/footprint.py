@@ -5,7 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from affine import Affine
 from torch import Tensor
+
+
+def covering(image_shape: Sequence[int], lattice: Affine) -> tuple[Affine, tuple[int, int]]:
+    """The transform and shape of the part of a lattice whose cell centres can lie on an image."""
+    rows, cols = image_shape
+    col, row = zip(*(~lattice @ (x, y) for x in (0, cols) for y in (0, rows)), strict=True)
+    left, right, top, bottom = (
+        math.ceil(edge - 0.5 - 1e-6) for edge in (min(col), max(col), min(row), max(row))
+    )
+    return lattice @ Affine.translation(left, top), (bottom - top, right - left)
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +26,7 @@ class Footprint:
     Attributes:
         image_shape: Rows and columns of the image.
         shape: Rows and columns of the fine grid.
+        to_pixels: From a (column, row) position on the fine grid to one on the image.
         extent: Sub-pixels this many rows or columns apart never share a pixel.
         owner: Each sub-pixel's flat pixel index, -1 off the image. None where the grid divides
             every pixel into ``extent`` by ``extent`` sub-pixels.
@@ -22,17 +34,22 @@ class Footprint:
 
     image_shape: tuple[int, int]
     shape: tuple[int, int]
+    to_pixels: Affine
     extent: int
     owner: Tensor | None = None
 
     @classmethod
-    def scaled(cls, image_shape: Sequence[int], scale: float) -> "Footprint":
-        """The grid that shares the image's corner and axes, ``scale`` times finer."""
+    def scaled(
+        cls, image_shape: Sequence[int], scale: float, rotation_deg: float = 0
+    ) -> "Footprint":
+        """A grid ``scale`` times finer than the image's, turned clockwise about its corner."""
         rows, cols = image_shape
-        if scale == int(scale):
-            return cls((rows, cols), (rows * int(scale), cols * int(scale)), int(scale))
-        shape = [math.ceil(side * scale - 0.5) for side in image_shape]
-        return cls.from_affine(image_shape, shape, (1 / scale, 0, 0, 0, 1 / scale, 0))
+        to_pixels, shape = covering(
+            image_shape, Affine.rotation(rotation_deg) @ Affine.scale(1 / scale)
+        )
+        if scale == int(scale) and not rotation_deg:
+            return cls((rows, cols), shape, to_pixels, int(scale))
+        return cls.from_affine(image_shape, shape, tuple(to_pixels))
 
     @classmethod
     def from_affine(
@@ -62,7 +79,31 @@ class Footprint:
             if torch.equal(nested.spread(pixels), owner):
                 return nested
         span = max(abs(e) + abs(b), abs(d) + abs(a)) / abs(a * e - b * d)
-        return cls((rows, cols), (fine_rows, fine_cols), math.floor(span + 1e-6) + 1, owner)
+        extent = math.floor(span + 1e-6) + 1
+        return cls((rows, cols), (fine_rows, fine_cols), Affine(a, b, c, d, e, f), extent, owner)
+
+    def crop(
+        self, top: int, left: int, shape: tuple[int, int]
+    ) -> tuple["Footprint", tuple[slice, slice]]:
+        """The footprint of a window of the image, and that window's part of the fine grid."""
+        moved = Affine.translation(-left, -top) @ self.to_pixels
+        to_pixels, size = covering(shape, moved)
+        first_col, first_row = (round(value) for value in ~moved @ to_pixels @ (0, 0))
+        rows = slice(max(0, first_row), min(self.shape[0], first_row + size[0]))
+        cols = slice(max(0, first_col), min(self.shape[1], first_col + size[1]))
+        size = rows.stop - rows.start, cols.stop - cols.start
+        to_pixels = moved @ Affine.translation(cols.start, rows.start)
+        return self.from_affine(shape, size, tuple(to_pixels)), (rows, cols)
+
+    def pool(self, values: Tensor) -> Tensor:
+        """Each pixel's float64 mean of the finite values in ``(C, *shape)``, or else NaN."""
+        pixels = math.prod(self.image_shape)
+        owner = self.spread(torch.arange(pixels).reshape(self.image_shape), pixels).flatten()
+        # On the CPU, where a floating-point scatter-add is repeatable.
+        flat = values.flatten(1).cpu().double()
+        terms = torch.stack([flat.nan_to_num(0, 0, 0), flat.isfinite()])
+        sums = terms.new_zeros(2, len(flat), pixels + 1).index_add_(2, owner, terms)[..., :-1]
+        return (sums[0] / sums[1]).unflatten(1, self.image_shape).to(values.device)
 
     def spread(self, values: Tensor, fill: float = 0) -> Tensor:
         """Give each sub-pixel its pixel's value: ``(..., H, W)`` to ``(..., *shape)``."""

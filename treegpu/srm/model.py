@@ -60,8 +60,8 @@ class Model:
         kernel = neighbour_weights(window).to(image.dtype).to(image.device)
         layout = layout_of(footprint, len(kernel) // 2, image.device)
         spectra = Spectra.of(statistics, image)
-        lam = image.new_tensor([[s.lam] for s in settings])
-        lam_pan = image.new_tensor([[0 if pan is None else s.lam_pan] for s in settings])
+        lam = image.new_tensor([[s.weights()[0]] for s in settings])
+        lam_pan = image.new_tensor([[0 if pan is None else s.weights()[1]] for s in settings])
         image_weight = (1 - lam) * (1 - lam_pan)
 
         values = layout.fold_pixels(image.transpose(0, 1))

@@ -91,9 +91,9 @@ def estimate_statistics(
 
 
 def _check_class_count(classes: int) -> None:
-    if not 2 <= classes <= MAX_CLASSES:
+    if not 1 <= classes <= MAX_CLASSES:
         raise InputError(
-            f"there are {classes} classes; give 2 to {MAX_CLASSES}, and check the class column."
+            f"there are {classes} classes; give up to {MAX_CLASSES}, and check the class column."
         )
 
 
