@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-__all__ = ["BANDS", "CLASSES", "Scene", "degrade", "draw_scene"]
+__all__ = ["BANDS", "CLASSES", "Scene", "degrade", "draw_scene", "draw_vineyard"]
 
 Floats = NDArray[np.float64]
 
@@ -116,6 +116,35 @@ def draw_scene(
     return Scene(image, pan, truth, _pure_sample(truth, scale, rng), trees, scale, pixel_size_m)
 
 
+def draw_vineyard(
+    shape: tuple[int, int] = (48, 48),
+    *,
+    azimuth_deg: float = 30,
+    spacing_m: float = 5,
+    width_m: float = 2,
+    scale: int = 12,
+    seed: int = 0,
+    noise: float = 1.0,
+) -> Scene:
+    """Draw straight rows of vines on soil, in pixels of 2 m, between a wood and a bare field.
+
+    Those two margins give the pure pixels that the rows are too narrow to hold. ``azimuth_deg``
+    is clockwise from the top; the other arguments are those of :func:`draw_scene`.
+    """
+    rng = np.random.default_rng(seed)
+    size, pixel_size_m = (shape[0] * scale, shape[1] * scale), 2 / scale
+    down, along = (np.indices(size) + 0.5) * pixel_size_m
+    angle = math.radians(azimuth_deg)
+    across = along * math.cos(angle) + down * math.sin(angle) + rng.uniform(0, spacing_m)
+    truth = np.where(across % spacing_m < width_m, _TREE, _SOIL).astype(np.uint8)
+    truth[: 2 * scale], truth[-2 * scale :] = _TREE, _SOIL
+    fine = np.where(truth == _TREE, *(np.reshape(_SPECTRA[k], (-1, 1, 1)) for k in (_TREE, _SOIL)))
+    grain = ndimage.gaussian_filter(rng.normal(size=fine.shape), (0, scale / 8, scale / 8))
+    image, pan = degrade(fine + 60 * noise * grain / grain.std(), scale)
+    training = _pure_sample(truth, scale, rng)
+    return Scene(image, pan, truth, training, np.empty((0, 3)), scale, pixel_size_m)
+
+
 def _roads(size: tuple[int, int], metre: float, rng: np.random.Generator) -> NDArray[np.bool_]:
     """A slanted grid of gently winding roads, 8 m wide."""
     rows, cols = np.indices(size) / metre
@@ -173,10 +202,12 @@ def _outline(offset: Floats, lobes: Floats) -> Floats:
 def _pure_sample(
     truth: NDArray[np.uint8], scale: int, rng: np.random.Generator
 ) -> NDArray[np.uint8]:
-    """Up to 150 pure pixels of each class."""
+    """Up to 150 pure pixels of each class, or its 25 purest where it has too few."""
     blocks = truth.reshape(len(truth) // scale, scale, -1, scale)
-    pure = np.where(blocks.min((1, 3)) == blocks.max((1, 3)), blocks[:, 0, :, 0], 0)
-    training = np.zeros(pure.shape, np.uint8)
+    training = np.zeros(blocks.shape[::2], np.uint8)
     for label in range(1, len(CLASSES) + 1):
-        training.flat[rng.permutation(np.flatnonzero(pure == label))[:150]] = label
+        share = (blocks == label).mean((1, 3)).ravel()
+        order = rng.permutation(np.flatnonzero(share > 0.5))
+        order = order[np.argsort(-share[order], kind="stable")]
+        training.flat[order[: np.clip((share == 1).sum(), 25, 150)]] = label
     return training

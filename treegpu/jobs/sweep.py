@@ -27,7 +27,7 @@ from treegpu.jobs.sweep_table import row_of, tabulate
 from treegpu.report.sweep import sweep_page
 
 
-def run_sweep(sweep: Sweep, *, batch: bool) -> dict[str, Any]:
+def run_sweep(sweep: Sweep, *, batch: bool, quiet: bool = False) -> dict[str, Any]:
     """Run every job, through Hydra's launcher or as batches in this process."""
 
     def whole(_: Command, run: Run) -> Outcome:
@@ -53,7 +53,11 @@ def run_sweep(sweep: Sweep, *, batch: bool) -> dict[str, Any]:
     swept = {key: [job.swept[key] for job in sweep.jobs] for key in sweep.jobs[0].swept}
     values = {key: list({repr(v): v for v in own}.values()) for key, own in swept.items()}
     return execute(
-        sweep.config, whole, swept=values, others=[j.config for j in sweep.jobs if j.config]
+        sweep.config,
+        whole,
+        quiet=quiet,
+        swept=values,
+        others=[j.config for j in sweep.jobs if j.config],
     )
 
 

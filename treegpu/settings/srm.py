@@ -26,6 +26,7 @@ class SrmSettings:
     lam: float | Literal["auto"] = setting(0.8, "weight of the prior, in [0, 1), or auto")
     lam_pan: float | Literal["auto"] = setting(0.05, "pan's share of the data term, or auto")
     window: int | Literal["four"] = setting(7, "odd side of the neighbourhood, or four")
+    elongation: float = setting(1.0, "count neighbours along the rows as this many times nearer")
     solver: Literal["fast", "gibbs"] = setting("fast", "fast (mean field, then Gibbs) or gibbs")
     t0: float | None = setting(None, "first temperature; 0 is greedy, null suits the solver")
     t_upd: float | None = setting(None, "cooling factor a sweep, in [0, 1); null suits the solver")
@@ -39,6 +40,7 @@ class SrmSettings:
         )
         turn, lam, lam_pan = self.rotation_deg, self.lam, self.lam_pan
         require(abs(turn) <= 360, "srm.rotation_deg", turn, "choose -360 to 360")
+        require(1 <= self.elongation <= 20, "srm.elongation", self.elongation, "choose 1 to 20")
         require(lam == "auto" or 0 <= lam < 1, "srm.lam", lam, "choose at least 0 and less than 1")
         require(lam_pan == "auto" or 0 <= lam_pan <= 1, "srm.lam_pan", lam_pan, "choose 0 to 1")
         require(

@@ -17,6 +17,8 @@ from treegpu.srm.model import Model
 _FAST_START = 0.22
 _FAST_END = 0.075
 _FAST_COOLING = 0.88
+_LEAST_UNIT = 0.1
+_ANCHOR = 3.0
 # A Gibbs sweep is far noisier than a mean-field pass at the same temperature.
 _FINISH_DROP = 0.2
 # The finish skips a sub-pixel whose class leads by this many lam plus this many temperatures.
@@ -38,7 +40,7 @@ class Schedule:
         t0, t_upd = settings.t0, settings.t_upd
         if settings.solver == "gibbs":
             return cls((), 1.0 if t0 is None else t0, 0.95 if t_upd is None else t_upd)
-        unit = max(settings.weights()[0], 0.1)
+        unit = max(settings.weights()[0], _LEAST_UNIT)
         t0 = _FAST_START * unit if t0 is None else t0
         t_upd = _FAST_COOLING if t_upd is None else t_upd
         passes: list[float] = []
@@ -69,18 +71,34 @@ class Trace:
 
 
 def anneal(
-    model: Model, settings: Sequence[SrmSettings], seeds: Tensor, tick: Callable[[], object]
+    model: Model,
+    settings: Sequence[SrmSettings],
+    seeds: Tensor,
+    tick: Callable[[], object],
+    *,
+    traced: bool,
 ) -> tuple[Tensor, list[Trace]]:
-    """Minimise each problem's energy. Those with the most mean-field passes must come first."""
+    """Minimise each problem's energy. Those with the most mean-field passes must come first.
+
+    Unless ``traced``, the energies of the mean-field passes are not computed, and are NaN.
+    """
     schedules = [Schedule.of(s) for s in settings]
-    traces = [Trace(len(s.mean_field), list(s.mean_field)) for s in schedules]
-    chain = Chain(model, _mean_field_start(model, schedules, traces, tick), seeds)
+    traces = [
+        Trace(len(s.mean_field), list(s.mean_field), [math.nan] * len(s.mean_field))
+        for s in schedules
+    ]
+    chain = Chain(
+        model, _mean_field_start(model, schedules, traces if traced else None, tick), seeds
+    )
     _sample(chain, settings, schedules, traces, tick)
     return chain.labels, traces
 
 
 def _mean_field_start(
-    model: Model, schedules: Sequence[Schedule], traces: list[Trace], tick: Callable[[], object]
+    model: Model,
+    schedules: Sequence[Schedule],
+    traces: list[Trace] | None,
+    tick: Callable[[], object],
 ) -> Tensor:
     labels = model.most_likely()
     passes = [len(s.mean_field) for s in schedules]
@@ -89,14 +107,20 @@ def _mean_field_start(
     temperatures = model.lam.new_tensor(
         [s.mean_field + (1.0,) * (passes[0] - len(s.mean_field)) for s in schedules]
     )
+    # Too hot to order, a mean field forgets the image's pure pixels and cools into a poor mixture
+    # of other classes. So they hold it, the more firmly the hotter it is.
+    anchors = _ANCHOR * (1 - _FAST_START * model.lam.clamp(min=_LEAST_UNIT) / temperatures).clamp(
+        min=0
+    )
     energies = torch.zeros_like(temperatures)
     count = sum(n > 0 for n in passes)
     model = model.first(count)
     soft = model.layout.spread((-model.pure_energy).softmax(0) * model.valid_pixels)
     state = MeanField(model, soft, temperatures[:count, :1])
     for step in range(passes[0]):
-        state.advance(temperatures[:count, step, None])
-        energies[:count, step] = state.energy()
+        state.advance(temperatures[:count, step, None], anchors[:count, step, None])
+        if traces:
+            energies[:count, step] = state.energy()
         going_on = sum(n > step + 1 for n in passes)
         if going_on < count:
             best = state.soft[:, going_on:].max(0).indices + 1
@@ -104,8 +128,8 @@ def _mean_field_start(
             state.keep_first(going_on)
             count = going_on
         tick()
-    for trace, row in zip(traces, energies.tolist(), strict=True):
-        trace.energy.extend(row[: trace.mean_field_passes])
+    for trace, row in zip(traces or (), energies.tolist(), strict=False):
+        trace.energy[:] = row[: trace.mean_field_passes]
     return labels
 
 

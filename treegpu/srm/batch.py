@@ -61,7 +61,12 @@ class Batch:
         self.seeds = list(seed) if isinstance(seed, Sequence) else [seed]
         self.settings *= count // len(self.settings)
         self.seeds *= count // len(self.seeds)
-        if len({(s.scale, s.rotation_deg, s.window, s.solver) for s in self.settings}) > 1:
+        if (
+            len(
+                {(s.scale, s.rotation_deg, s.window, s.elongation, s.solver) for s in self.settings}
+            )
+            > 1
+        ):
             raise InputError("grids, windows or solvers differ within a batch; solve them apart.")
 
         shapes = [tuple(s) for s in (fine_shape, None if pan is None else pan.shape[-2:]) if s]
@@ -84,7 +89,9 @@ class Batch:
         settings = [self.settings[member] for member in chosen]
         return Model.build(self.image[chosen], pan, self.statistics, self.footprint, settings)
 
-    def solve(self, tick: Callable[[], object] | None = None) -> tuple[Tensor, tuple[Trace, ...]]:
+    def solve(
+        self, tick: Callable[[], object] | None = None, *, traced: bool = False
+    ) -> tuple[Tensor, tuple[Trace, ...]]:
         """``(B, rows, cols)`` maps and their traces, as many at a time as suits the device."""
         passes = [len(Schedule.of(own).mean_field) for own in self.settings]
         order = sorted(range(len(passes)), key=lambda member: -passes[member])
@@ -93,7 +100,7 @@ class Batch:
             model = self.model(members)
             seeds = torch.tensor([self.seeds[m] for m in members], device=self.image.device)
             own = [self.settings[m] for m in members]
-            labels, traces = anneal(model, own, seeds, tick or (lambda: None))
+            labels, traces = anneal(model, own, seeds, tick or (lambda: None), traced=traced)
             return model.layout.strips.unfold(labels), traces
 
         with full_precision():

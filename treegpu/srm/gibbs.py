@@ -10,7 +10,7 @@ from torch import Tensor
 
 from treegpu.ops import random
 from treegpu.ops.devices import chunk_numbers, chunks
-from treegpu.srm.model import Model, neighbour_weights
+from treegpu.srm.model import Model
 
 # Stands in for a temperature of zero, at which only exact ties are left to chance.
 _FROZEN = 1e-12
@@ -68,7 +68,7 @@ class Chain:
         self.one_hot = torch.eye(model.classes + 1, dtype=self.counts.dtype)[:, 1:]
         self.one_hot = self.one_hot.contiguous().to(labels.device)
 
-        weights = neighbour_weights(model.window)
+        weights = model.weights
         row, col = (weights.nonzero() - radius).T
         self.offsets = (row * self.padded.shape[-1] + col).int().to(labels.device)
         self.weights = weights[weights > 0].to(self.counts.dtype).to(labels.device)

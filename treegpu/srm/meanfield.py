@@ -30,7 +30,7 @@ class MeanField:
         """Begin at a soft map, which is taken over; ``temperature`` is ``(B, 1)``."""
         self.model, self.soft = model, soft
         self.work = torch.empty_like(soft)
-        self.shares = model.shares(soft)
+        self.shares = self.first_shares = model.shares(soft)
         self.support = model.support(soft)
         self.last_support = self.support.clone()
         self.multiplier = torch.zeros_like(model.values)
@@ -42,11 +42,22 @@ class MeanField:
     def keep_first(self, count: int) -> None:
         """Drop all but the first ``count`` problems."""
         self.model = self.model.first(count)
-        for name in ("soft", "work", "shares", "support", "last_support", "multiplier"):
+        for name in (
+            "soft",
+            "work",
+            "shares",
+            "first_shares",
+            "support",
+            "last_support",
+            "multiplier",
+        ):
             setattr(self, name, getattr(self, name)[:, :count].contiguous())
 
-    def advance(self, temperature: Tensor) -> None:
-        """Make one pass at a positive ``(B, 1)`` temperature."""
+    def advance(self, temperature: Tensor, anchor: Tensor | None = None) -> None:
+        """Make one pass at a positive ``(B, 1)`` temperature.
+
+        ``anchor``, also ``(B, 1)``, is what a class's share at the start adds to its logit.
+        """
         model, logits = self.model, self.work
         momentum = _MOMENTUM_BY_WINDOW.get(model.window, _MOMENTUM)
         field = self.last_support.lerp_(self.support, 1 + momentum)
@@ -54,7 +65,10 @@ class MeanField:
         if model.mixed:
             newton = _Newton(model, self.shares, self.multiplier, temperature)
             for _ in range(_NEWTON_STEPS):
-                model.layout.spread_addcmul(newton.logits(), field, 1 / temperature, out=logits)
+                coarse = newton.logits()
+                if anchor is not None:
+                    coarse.addcmul_(self.first_shares, anchor)
+                model.layout.spread_addcmul(coarse, field, 1 / temperature, out=logits)
                 self.shares = model.shares(torch.softmax(logits, 0, out=self.soft))
                 newton.step(self.shares)
             self.multiplier = newton.multiplier

@@ -14,12 +14,14 @@ from treegpu.srm.spectra import Spectra
 from treegpu.srm.statistics import ClassStatistics
 
 
-def neighbour_weights(window: int | Literal["four"]) -> Tensor:
+def neighbour_weights(settings: SrmSettings) -> Tensor:
     """The prior's weights: inverse distance over the window, summing to 1."""
-    radius = 1 if window == "four" else window // 2
-    offsets = torch.arange(-radius, radius + 1, dtype=torch.float64)
-    distance = torch.hypot(offsets[:, None], offsets)
-    weights = torch.where(distance == 1 if window == "four" else distance > 0, 1 / distance, 0)
+    radius = 1 if settings.window == "four" else settings.window // 2
+    along = torch.arange(-radius, radius + 1, dtype=torch.float64)
+    down = along[:, None]
+    steps = down.abs() + along.abs()
+    inside = steps == 1 if settings.window == "four" else steps > 0
+    weights = torch.where(inside, 1 / torch.hypot(down / settings.elongation, along), 0)
     return weights / weights.sum()
 
 
@@ -34,7 +36,8 @@ class Model:
     footprint: Footprint
     layout: Layout
     window: int | Literal["four"]
-    kernel: Tensor
+    weights: Tensor  # of the prior, on the CPU
+    kernel: Tensor  # the same on the device
     spectra: Spectra
     values: Tensor  # (K, B, P) whitened spectra, 0 for nodata
     valid_pixels: Tensor  # (B, P) 0 or 1
@@ -57,7 +60,8 @@ class Model:
     ) -> "Model":
         """Prepare ``(B, K, H, W)`` images and ``(B, *footprint.shape)`` pan bands."""
         window = settings[0].window
-        kernel = neighbour_weights(window).to(image.dtype).to(image.device)
+        weights = neighbour_weights(settings[0])
+        kernel = weights.to(image.dtype).to(image.device)
         layout = layout_of(footprint, len(kernel) // 2, image.device)
         spectra = Spectra.of(statistics, image)
         lam = image.new_tensor([[s.weights()[0]] for s in settings])
@@ -83,8 +87,8 @@ class Model:
         constant = lam[:, 0] * all_pairs + spectra.offset * (image_weight * valid_pixels).sum(1)
         share = 1 / layout.members.clamp(min=1).to(image.dtype)
         return cls(
-            footprint, layout, window, kernel, spectra, values, valid_pixels, share, pure,
-            valid, affinity, lam, image_weight, constant,
+            footprint, layout, window, weights, kernel, spectra, values, valid_pixels, share,
+            pure, valid, affinity, lam, image_weight, constant,
         )  # fmt: skip
 
     @property

@@ -75,7 +75,7 @@ def super_resolve(
                     footprint=batch.footprint,
                 )
             batch.settings[member] = replace(own, lam=tuned[key].lam, lam_pan=tuned[key].lam_pan)
-    maps, traces = batch.solve(progress)
+    maps, traces = batch.solve(progress, traced=True)
     energies = batch.image.new_tensor([trace.energy[-1] for trace in traces])
     return SrmResult(batch.shaped(maps), batch.shaped(energies), traces, tuple(batch.settings))
 

@@ -14,7 +14,6 @@ from treegpu.ops.devices import chunks
 from treegpu.settings.srm import SrmSettings
 from treegpu.srm.batch import Batch
 from treegpu.srm.footprint import Footprint
-from treegpu.srm.solver import super_resolve
 from treegpu.srm.statistics import ClassStatistics
 from treegpu.srm.tuning import choose_weights
 
@@ -22,7 +21,17 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # The settings that leave the fine grid as it is.
-SOLVER_KEYS = ("lam", "lam_pan", "window", "solver", "t0", "t_upd", "tolerance", "max_sweeps")
+SOLVER_KEYS = (
+    "lam",
+    "lam_pan",
+    "window",
+    "elongation",
+    "solver",
+    "t0",
+    "t_upd",
+    "tolerance",
+    "max_sweeps",
+)
 MEASURES = ("kappa", "overall", "mean_per_class")
 
 
@@ -54,7 +63,7 @@ def trials(
     chosen: dict[tuple[object, ...], tuple[float, float]] = {}
 
     def tuned(own: SrmSettings) -> SrmSettings:
-        key = own.lam, own.lam_pan, own.window
+        key = own.lam, own.lam_pan, own.window, own.elongation
         if key not in chosen:
             chosen[key] = choose_weights(image, statistics, settings=own, **scene).weights()
         return replace(own, lam=chosen[key][0], lam_pan=chosen[key][1])
@@ -62,7 +71,7 @@ def trials(
     def solve(members: Sequence[int]) -> Iterator[tuple[int, Trial]]:
         settings, seeds = [tuned(jobs[m][0]) for m in members], [jobs[m][1] for m in members]
         try:
-            result = super_resolve(image, statistics, settings=settings, seed=seeds, **scene)
+            maps, traces = Batch(image, statistics, pan, settings, seeds, first.footprint).solve()
         except ConvergenceError as error:
             if len(members) == 1:
                 yield members[0], Trial(settings[0], error=str(error))
@@ -70,11 +79,11 @@ def trials(
                 yield from solve(members[: len(members) // 2])
                 yield from solve(members[len(members) // 2 :])
             return
-        for k, (member, trace) in enumerate(zip(members, result.traces, strict=True)):
-            accuracy = score(result.labels[k]) if score else None
+        for k, (member, trace) in enumerate(zip(members, traces, strict=True)):
+            accuracy = score(maps[k]) if score else None
             yield member, Trial(settings[k], trace.energy[-1], len(trace.energy), accuracy)
 
-    kinds = [(own.window, own.solver) for own, _ in jobs]
+    kinds = [(own.window, own.elongation, own.solver) for own, _ in jobs]
     for kind in dict.fromkeys(kinds):
         members = [member for member, own in enumerate(kinds) if own == kind]
         for part in chunks(len(members), first.size):
@@ -98,8 +107,8 @@ def sweep(
 
     Returns:
         A row a combination: its values, ``energy``, ``sweeps``, ``error`` and, with a reference,
-        ``kappa``, ``overall`` and ``mean_per_class``. Compare energies only at equal ``lam``,
-        ``lam_pan`` and ``window``.
+        ``kappa``, ``overall`` and ``mean_per_class``. ``chosen_lam`` and ``chosen_lam_pan`` say
+        what ``auto`` became. Compare energies only at equal weights and neighbourhoods.
     """
     import pandas as pd
 
@@ -122,6 +131,9 @@ def sweep(
     scorer = None if reference is None else score
     for index, trial in trials(image, statistics, jobs, pan=pan, footprint=footprint, score=scorer):
         rows[index] |= {"energy": trial.energy, "sweeps": trial.sweeps}
+        for key in ("lam", "lam_pan"):
+            if any(getattr(own, key) == "auto" for own, _ in jobs):
+                rows[index][f"chosen_{key}"] = getattr(trial.settings, key)
         if reference is not None:
             rows[index] |= {key: getattr(trial.accuracy, key, math.nan) for key in MEASURES}
         rows[index]["error"] = trial.error

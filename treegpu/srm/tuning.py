@@ -60,7 +60,12 @@ def choose_weights(
     if "auto" not in (settings.lam, settings.lam_pan):
         return settings
     # A weight that the user fixed may suit the scene badly, so the pilot does not take it over.
-    pilot = SrmSettings(window=settings.window, lam=_PILOT_LAM, lam_pan=_PILOT_LAM_PAN)
+    pilot = SrmSettings(
+        window=settings.window,
+        elongation=settings.elongation,
+        lam=_PILOT_LAM,
+        lam_pan=_PILOT_LAM_PAN,
+    )
     windows = _windows(batch)
     truths = [_tidied(window.solve(statistics, [pilot])[0]) for window in windows]
     scenes = [_simulated(w, truth, statistics) for w, truth in zip(windows, truths, strict=True)]

@@ -1,0 +1,35 @@
+"""The tiles of ``naip-trees``, labelled by Ventura et al. 2024 (CC BY 4.0)."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import shapely
+
+from benchmarks import shared
+from treegpu.io.raster import Raster
+from treegpu.io.vector import read_features
+
+BANDS = ("red", "green", "blue", "nir")
+PIXEL_M = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """A ``(4, 256, 256)`` image, and the ``(T, 2)`` fractional rows and columns of its trees."""
+
+    name: str
+    image: np.ndarray
+    trees: np.ndarray
+
+
+@cache
+def tiles(split: str) -> list[Tile]:
+    """Every tile of ``train`` or ``val``."""
+    found = []
+    for path in sorted((shared.ROOT / "data/naip-trees" / split).glob("*.tif")):
+        raster, labels = Raster.open(path, "image", bands=BANDS), path.with_suffix(".geojson")
+        shapes = read_features(labels, "reference", raster.grid).geometry if labels.exists() else []
+        trees = np.column_stack(raster.grid.position(*shapely.get_coordinates(shapes).T))
+        found.append(Tile(path.stem, raster.read(), trees))
+    return found
