@@ -1,4 +1,4 @@
-"""Super-resolution's accuracy on real and drawn scenes. Takes about three minutes."""
+"""Super-resolution's accuracy on real and drawn scenes. Takes about a minute."""
 
 import tempfile
 import warnings
@@ -11,7 +11,9 @@ from benchmarks import naip, shared, srm_cases
 from benchmarks.measure import print_table
 from treegpu import TreegpuWarning, srm, synthetic
 from treegpu.config.commands import Srm
+from treegpu.jobs.classes import with_factors
 from treegpu.jobs.run import execute
+from treegpu.settings.srm import DEFAULT_BACKGROUND
 
 # Scale, noise and whether there is a pan band.
 SCENES = [
@@ -24,6 +26,16 @@ SCENES = [
     (6, 4, True),
     (8, 2, True),
 ]
+# Background classes, the trees' covariance factor, weights and crowns.
+NAIP_SETTINGS = {
+    "Defaults": (DEFAULT_BACKGROUND, 1, srm.SrmSettings(), srm.CrownSettings()),
+    "Chosen on `train`": (
+        4,
+        0.5,
+        srm.SrmSettings(lam=0.87, lam_pan=0.2),
+        srm.CrownSettings(diameter_m=16, min_area_m2=6),
+    ),
+}
 
 
 def real_maps() -> Iterator[list[str]]:
@@ -71,19 +83,18 @@ def naip_trees() -> Iterator[list[str]]:
         {"tree": images[tile, :, row, col].T}, {"tree": blocks[tile, row, :, col].ravel()}
     )
     moments = np.stack([blocks.mean((2, 4)), (blocks**2).mean((2, 4))])
-    statistics = srm.add_background(known, images.swapaxes(0, 1), moments)
+    pixels = images.swapaxes(0, 1)
 
     val = naip.tiles("val")
     images, pans = (
         np.stack(v) for v in zip(*(synthetic.degrade(t.image, 4) for t in val), strict=True)
     )
-    maps = srm.super_resolve(torch.from_numpy(images), statistics, pan=pans).labels
-    for title, settings in {
-        "defaults": srm.CrownSettings(),
-        "`crowns.diameter_m=12 crowns.min_area_m2=10`, chosen on `train`": srm.CrownSettings(
-            diameter_m=12, min_area_m2=10
-        ),
-    }.items():
+    for title, (classes, factor, weights, settings) in NAIP_SETTINGS.items():
+        statistics = srm.add_background(known, pixels, moments, classes=classes)
+        statistics = with_factors(statistics, {"tree": factor})
+        maps = srm.super_resolve(
+            torch.from_numpy(images), statistics, pan=pans, settings=weights
+        ).labels
         counts = np.zeros(5)
         for own, labels, pan in zip(val, maps, pans, strict=True):
             crowns = srm.find_crowns(labels == 1, naip.PIXEL_M, settings=settings, brightness=pan)
@@ -123,7 +134,7 @@ def main() -> None:
         ),
     )
     print_table(
-        ["Crowns", "Trees inside a crown", "Crowns without a tree", "Crowns a tree", "Cover"],
+        ["Settings", "Trees inside a crown", "Crowns without a tree", "Crowns a tree", "Cover"],
         naip_trees(),
     )
 

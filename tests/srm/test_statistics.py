@@ -88,7 +88,8 @@ def test_divergence_in_several_bands_equals_torchs():
         ({"mean": [1, float("nan")]}, "finite"),
         ({"pan_var": 0}, "pan_var of class c1"),
         ({"pan_mean": None}, "class 2 has no pan_mean"),
-        ({"name": "c0"}, "names repeat"),
+        ({"name": " c0\0"}, "names repeat"),
+        ({"name": ""}, "empty name"),
     ],
 )
 def test_faulty_documents_are_refused(change, message):

@@ -81,7 +81,8 @@ def _convert(key: str, value: Any, annotation: Any) -> Any:
                 wanted += map(str, get_args(option))
             elif option is not NoneType:
                 wanted.append(_WORDS[get_origin(option) or option])
-    shown = "null" if value is None else value
+    quoted_number = isinstance(value, str) and re.fullmatch(r"[-\d.]+", value)
+    shown = "null" if value is None else f'"{value}"' if quoted_number else value
     raise InputError(f"{key}={shown} is not valid; give {' or '.join(wanted)}.")
 
 

@@ -2,6 +2,7 @@
 
 import colorsys
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -49,7 +50,8 @@ class ClassMap:
 
 def class_name(value: Any) -> str:
     """One spelling for a class: trimmed and in lower case, and ``2`` for the code 2.0."""
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", " ".join(str(value).split()).lower())
+    text = "".join(filter(str.isprintable, " ".join(str(value).split())))
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", unicodedata.normalize("NFC", text).lower())
 
 
 def is_code(name: str) -> bool:

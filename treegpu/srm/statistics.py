@@ -49,10 +49,10 @@ class ClassStatistics:
             shapes |= {"pan_mean": (classes,), "pan_var": (classes,)}
         for key, shape in shapes.items():
             values = torch.as_tensor(getattr(self, key), dtype=torch.float64, device="cpu")
-            if values.shape != shape or not values.isfinite().all():
-                raise InputError(
-                    f"{key} has shape {tuple(values.shape)}; give finite values of shape {shape}."
-                )
+            if values.shape != shape:
+                raise InputError(f"{key} has shape {tuple(values.shape)}; give it shape {shape}.")
+            if not values.isfinite().all():
+                raise InputError(f"{key} holds NaN or infinity; give finite values.")
             object.__setattr__(self, key, values)
         for index, (name, cov) in enumerate(zip(self.names, self.cov, strict=True)):
             lopsided = (cov - cov.T).abs().max() > 1e-6 * cov.abs().max()

@@ -43,4 +43,7 @@ def from_document(document: dict[str, Any]) -> ClassStatistics:
             raise InputError(
                 f"{key} is not numbers of one shape in all classes; correct it."
             ) from error
-    return ClassStatistics(tuple(map(str, columns.pop("name"))), **columns)
+    names = ["".join(filter(str.isprintable, str(name))).strip() for name in columns.pop("name")]
+    if "" in names:
+        raise InputError(f"class {names.index('') + 1} has an empty name; name it.")
+    return ClassStatistics(tuple(names), **columns)
