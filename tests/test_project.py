@@ -13,8 +13,8 @@ from treegpu.config.sweeps import plan
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    {"errors"}, {"ops", "settings"}, {"accuracy"}, {"srm", "synthetic"}, {"io"}, {"report", "config"},
-    {"jobs"}, {"cli"}, {"__main__", "__init__"},
+    {"errors"}, {"ops", "settings"}, {"accuracy"}, {"srm", "detect", "synthetic"}, {"io"},
+    {"report", "config"}, {"jobs"}, {"cli"}, {"__main__", "__init__"},
 ]  # fmt: skip
 
 

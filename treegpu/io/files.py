@@ -39,8 +39,8 @@ def check_format(document: Any, newest: int, source: str) -> None:
     version = document.get("format")
     if version not in range(1, newest + 1):
         raise InputError(
-            f"{source} has format {json.dumps(version)}, and this treegpu reads up to format {newest}; "
-            "correct the file or upgrade treegpu."
+            f"{source} has format {json.dumps(version)}, and this treegpu reads up to format "
+            f"{newest}; correct the file or upgrade treegpu."
         )
 
 
