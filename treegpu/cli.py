@@ -7,8 +7,8 @@ from typing import NoReturn
 
 from treegpu import __version__
 from treegpu.config.commands import COMMANDS, Command, MapCommand, Srm
-from treegpu.config.schema import leaves
 from treegpu.errors import InputError, TreegpuError, suggest
+from treegpu.settings.schema import leaves
 
 
 class _Parser(argparse.ArgumentParser):

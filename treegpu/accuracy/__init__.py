@@ -1,5 +1,6 @@
 """Accuracy assessment."""
 
 from treegpu.accuracy.matrix import ErrorMatrix
+from treegpu.accuracy.objects import ObjectAccuracy, Objects
 
-__all__ = ["ErrorMatrix"]
+__all__ = ["ErrorMatrix", "ObjectAccuracy", "Objects"]

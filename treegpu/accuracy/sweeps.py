@@ -57,12 +57,12 @@ class SweepTable:
     def best(self) -> tuple[str, list[Spread]]:
         """The deciding measure and the best settings, with seeds as replicates.
 
-        That is the one setting of highest kappa or, without a reference, the setting of lowest
+        That is the one setting of highest kappa or F or, without a reference, the setting of lowest
         energy among each group of comparable ones.
         """
         settings = [key for key in self.keys if key != "seed"]
-        if self.has("kappa"):
-            return "kappa", [max(self.spread("kappa", settings), key=lambda own: own.mean)]
+        for measure in filter(self.has, ("kappa", "f")):
+            return measure, [max(self.spread(measure, settings), key=lambda own: own.mean)]
         lowest: dict[str, Spread] = {}
         for own in self.spread("energy", [*settings, *self.energy_keys]):
             group = repr([own.values[key] for key in self.energy_keys])

@@ -1,10 +1,11 @@
 """The commands and their keys."""
 
 import math
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, fields
+from typing import ClassVar, Literal
 
 from treegpu.errors import InputError
+from treegpu.settings.detect import DetectSettings
 from treegpu.settings.fields import require, setting
 from treegpu.settings.srm import DEFAULT_BACKGROUND, CrownSettings, SrmSettings
 
@@ -101,14 +102,96 @@ class Srm(MapCommand):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Assess(Command):
-    """Score a class map against a reference."""
+class MatchCommand(Command):
+    """Keys of the commands that compare trees with a reference."""
+
+    image: str | None = setting(None, "raster, folder of rasters, or glob", path=True)
+    reference: str | None = setting(None, "true trees or classes: a file or folder", path=True)
+    regions: str | None = setting(None, "plots or farms to keep to, and count by", path=True)
+    match_distance_m: float | None = setting(None, "null is half the crown, or 6 m from a point")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        distance = self.match_distance_m
+        require(
+            distance is None or 0 < distance < 1e4, "match_distance_m", distance, "choose above 0"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoreCommand(MatchCommand):
+    """Keys of the commands that report the accuracy of trees."""
+
+    match: Literal["distance", "centroid", "iou"] = setting("distance", "distance, centroid or iou")
+    match_iou: float = setting(0.4, "least intersection over union, for match=iou")
+    incomplete: bool = setting(False, "the reference lacks trees, so false ones are not counted")
+    canopy: str | None = setting(
+        None, "tree mask; only unmatched trees off it are false", path=True
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(0 < self.match_iou <= 1, "match_iou", self.match_iou, "choose above 0, up to 1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DetectorCommand(MatchCommand, DetectSettings):
+    """Keys of the commands that run a detector."""
+
+    pan: str | None = setting(None, "finer panchromatic raster to sharpen with", path=True)
+    mask: str | None = setting(None, "clouds to leave out: polygons, or non-zero pixels", path=True)
+    allometry: str | None = setting(None, "field table that sizes synthetic templates", path=True)
+    time: str | None = setting(None, "2020-06-01T10:30Z: sets the sun of synthetic templates")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        DetectSettings.__post_init__(self)
+        self.need("image")
+
+    @property
+    def detector(self) -> DetectSettings:
+        """The detector's own settings."""
+        return DetectSettings(
+            **{own.name: getattr(self, own.name) for own in fields(DetectSettings)}
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Detect(DetectorCommand, ScoreCommand):
+    """Find, size and count trees."""
+
+    name = "detect"
+    example = "detect image=scene.tif crown_diameter_m=[3,15] out=trees"
+
+    model: str | None = setting(None, "the folder that fit wrote, instead of method", path=True)
+    outlines: Literal["circles", "grown"] = setting("circles", "circles, or grown from the tops")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(DetectorCommand):
+    """Tune a detector on labelled trees; out is then a model."""
+
+    name = "fit"
+    example = "fit method=blobs image=tiles reference=labels out=model"
+
+    criterion: Literal["f", "crossing"] = setting(
+        "f", "threshold at the best f, or at the crossing"
+    )
+    verify: bool = setting(True, "also train a classifier that rejects false candidates")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.need("reference")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assess(ScoreCommand):
+    """Score trees or a class map against a reference."""
 
     name = "assess"
-    example = "assess result=map/classes.tif reference=check.gpkg out=accuracy"
+    example = "assess result=trees reference=check.gpkg out=accuracy"
 
-    result: str | None = setting(None, "class raster, or the folder of a run", path=True)
-    reference: str | None = setting(None, "class raster, or shapes with a class each", path=True)
+    result: str | None = setting(None, "trees, a class raster, or the folder of a run", path=True)
     class_column: str | None = setting(None, "the shapes' class attribute; null finds it")
     merge: Groups | None = setting(None, "classes scored as one: {grey:[road,roof]}")
 
@@ -117,4 +200,21 @@ class Assess(Command):
         self.need("result", "reference")
 
 
-COMMANDS: dict[str, type[Command]] = {kind.name: kind for kind in (Demo, Srm, Assess)}
+@dataclass(frozen=True, kw_only=True)
+class Sharpen(Command):
+    """Give a multispectral image the detail of its pan band."""
+
+    name = "sharpen"
+    example = "sharpen image=ms.tif pan=pan.tif out=sharp"
+
+    image: str | None = setting(None, "multispectral raster", path=True)
+    pan: str | None = setting(None, "finer panchromatic raster", path=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.need("image", "pan")
+
+
+COMMANDS: dict[str, type[Command]] = {
+    kind.name: kind for kind in (Demo, Srm, Detect, Fit, Assess, Sharpen)
+}

@@ -14,10 +14,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from treegpu.config.commands import Command
 from treegpu.config.overrides import prepare
-from treegpu.config.schema import build, defaults, leaves
 from treegpu.config.stored import read_config
 from treegpu.errors import InputError, suggest
 from treegpu.io.files import first_line
+from treegpu.settings.schema import build, defaults, leaves
 
 PRIMARY = "config"
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import get_origin
 
 from treegpu.config.commands import Command
-from treegpu.config.schema import leaves, options, unknown_key
 from treegpu.errors import InputError
+from treegpu.settings.schema import leaves, options, unknown_key
 
 
 def prepare(kind: type[Command], words: Sequence[str], *, sweep: bool) -> list[str]:

@@ -10,9 +10,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from treegpu.config.commands import Command
 from treegpu.config.overrides import literal
-from treegpu.config.schema import leaves
 from treegpu.errors import InputError
 from treegpu.io.files import check_format, first_line, read_text
+from treegpu.settings.schema import leaves
 
 FORMAT = 1
 

@@ -3,6 +3,7 @@
 import codecs
 import json
 import math
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +23,36 @@ def first_line(error: BaseException) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
 
 
-def read_text(path: str | Path, key: str) -> str:
-    """A text file in UTF-8, or in the encoding that its byte-order mark names."""
+def read_text(path: str | Path, key: str, *, lenient: bool = False) -> str:
+    """A text file in UTF-8, or in the encoding that its byte-order mark names.
+
+    ``lenient`` suits files of numbers: it reads any other encoding as the Western code page.
+    """
     try:
         data = existing(path, key).read_bytes()
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         return data.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError as error:
+        if lenient:
+            return data.decode("cp1252", "replace")
         raise InputError(f"{key}={path} is not UTF-8 text; save it as UTF-8.") from error
     except OSError as error:
         raise InputError(f"{key}={path} cannot be read ({error.strerror}); give a file.") from error
+
+
+def read_json(path: str | Path, key: str) -> Any:
+    """A JSON file's content."""
+    try:
+        return json.loads(read_text(path, key))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{key}={path} is not valid JSON at line {error.lineno}; correct it."
+        ) from error
+
+
+def plain(name: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).lower()))
 
 
 def check_format(document: Any, newest: int, source: str) -> None:

@@ -1,11 +1,13 @@
 """Where a raster's pixels lie, and how large they are on the ground."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyproj
+import shapely
 from affine import Affine
 from numpy.typing import NDArray
 from rasterio.crs import CRS
@@ -56,6 +58,19 @@ class Grid:
         """Map coordinates of the four outer corners, in turn."""
         rows, cols = self.shape
         return self.xy([0, 0, rows, rows], [0, cols, cols, 0])
+
+    @property
+    def footprint(self) -> shapely.Polygon:
+        """The outline, in map coordinates."""
+        return shapely.Polygon(np.column_stack(self.corners()))
+
+    @property
+    def to_metres(self) -> Affine:
+        """From map coordinates to metres east and north of the centre, as they are there."""
+        rows, cols = self.shape
+        down, right = (complex(step) for step in self._steps_m(rows / 2, cols / 2))
+        steps = Affine(right.real, down.real, 0, right.imag, down.imag, 0)
+        return steps @ Affine.translation(-cols / 2, -rows / 2) @ ~self.transform
 
     @property
     def pixel_size_m(self) -> tuple[float, float]:
@@ -110,3 +125,16 @@ def apply(transform: Affine, first: Any, second: Any) -> tuple[Floats, Floats]:
     a, b, c, d, e, f = tuple(transform)[:6]
     first, second = np.asarray(first, np.float64), np.asarray(second, np.float64)
     return a * first + b * second + c, d * first + e * second + f
+
+
+def mover(transform: Affine) -> Callable[[Floats], Floats]:
+    """An affine transform as a function of ``(N, 2)`` coordinates."""
+    return lambda points: np.column_stack(apply(transform, points[:, 0], points[:, 1]))
+
+
+def reprojector(source: CRS | None, target: CRS | None) -> Callable[[Floats], Floats]:
+    """A change of CRS as a function of ``(N, 2)`` coordinates; nothing if either is unknown."""
+    if source is None or target is None or source == target:
+        return lambda points: points
+    transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+    return lambda points: np.column_stack(transformer.transform(points[:, 0], points[:, 1]))

@@ -11,6 +11,7 @@ from rasterio.features import rasterize
 
 from treegpu.errors import InputError, suggest, warn
 from treegpu.io.classmap import MAX_CODES, ClassMap, class_name, in_order
+from treegpu.io.files import plain
 from treegpu.io.grid import Grid
 from treegpu.io.vector import LAYER_COLUMN, read_features
 
@@ -37,8 +38,7 @@ class Samples:
         A polygon too small to hold a centre labels the pixel it lies in. Pixels claimed by two
         classes are left out.
         """
-        outline = shapely.Polygon(np.column_stack(grid.corners()))
-        inside = shapely.intersects(self.shapes, outline)
+        inside = shapely.intersects(self.shapes, grid.footprint)
         if not inside.any():
             raise InputError(
                 f"{self.source} does not overlap the image; check that both cover the same place "
@@ -92,14 +92,21 @@ def read_samples(path: str | Path, key: str, grid: Grid, column: str | None = No
     return Samples(source, names, features.geometry.to_numpy()[labelled], labels)
 
 
+def has_classes(path: str | Path, key: str) -> bool:
+    """Whether a vector file has a column of classes, by its name, with more than one in it."""
+    features = read_features(path, key, None)
+    usual = [c for c in features.columns if any(plain(c) in names for names in _CLASS_COLUMNS)]
+    return any(features[column].dropna().map(class_name).nunique() > 1 for column in usual)
+
+
 def _class_column(features: gpd.GeoDataFrame, source: str, chosen: str | None) -> str | None:
     """The column of classes, or None where every shape is a tree."""
     columns = [c for c in features.columns if c != features.geometry.name]
-    if chosen == "none" or (chosen is None and {_plain(c) for c in columns} <= _IDENTIFIERS):
+    if chosen == "none" or (chosen is None and {plain(c) for c in columns} <= _IDENTIFIERS):
         return None
     if chosen is not None:
         matches = (
-            [chosen] if chosen in columns else [c for c in columns if _plain(c) == _plain(chosen)]
+            [chosen] if chosen in columns else [c for c in columns if plain(c) == plain(chosen)]
         )
         if not matches:
             raise InputError(
@@ -107,7 +114,7 @@ def _class_column(features: gpd.GeoDataFrame, source: str, chosen: str | None) -
             )
         return matches[0]
     filled = [c for c in columns if (features[c].notna() & (features[c] != "")).any()]
-    groups = [[c for c in filled if _plain(c) in usual] for usual in (("class",), *_CLASS_COLUMNS)]
+    groups = [[c for c in filled if plain(c) in usual] for usual in (("class",), *_CLASS_COLUMNS)]
     # KML brings display settings as columns, and keeps what the user typed in Name.
     named = [c for c in filled if c == "Name" and LAYER_COLUMN not in filled]
     candidates = next((group for group in (*groups, named) if group), filled)
@@ -118,7 +125,3 @@ def _class_column(features: gpd.GeoDataFrame, source: str, chosen: str | None) -
             "or to none if all are trees."
         )
     return candidates[0]
-
-
-def _plain(column: str) -> str:
-    return "".join(filter(str.isalnum, column.lower()))

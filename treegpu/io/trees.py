@@ -1,5 +1,6 @@
 """Writing trees as points and crowns as polygons."""
 
+import json
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,14 +8,19 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pyogrio
 import shapely
 from affine import Affine
 from numpy.typing import NDArray
+from pyogrio.errors import DataLayerError, DataSourceError
+from rasterio.crs import CRS
 from rasterio.features import shapes
 
-from treegpu.io.grid import Grid
+from treegpu.io.files import check_format
+from treegpu.io.grid import Floats, Grid
 
 FORMAT = 1
+_CORNERS = 32
 
 
 def outlines(ids: NDArray[Any], grid: Grid) -> NDArray[np.object_]:
@@ -36,14 +42,68 @@ def outlines(ids: NDArray[Any], grid: Grid) -> NDArray[np.object_]:
     return shapely.from_ragged_array(shapely.GeometryType.MULTIPOLYGON, coordinates, offsets)
 
 
+def rings(grid: Grid, row: Floats, col: Floats, radii_m: Floats) -> NDArray[np.object_]:
+    """Polygons through the ends of ``(T, R)`` rays, which turn clockwise from the right."""
+    angles = np.linspace(0, 2 * np.pi, radii_m.shape[1], endpoint=False)
+    height, width = grid.pixel_size_m
+    x, y = grid.xy(
+        row[:, None] + radii_m * np.sin(angles) / height,
+        col[:, None] + radii_m * np.cos(angles) / width,
+    )
+    return shapely.polygons(np.stack([x, y], -1)) if len(row) else np.empty(0, object)
+
+
+def circles(grid: Grid, row: Floats, col: Floats, diameter_m: Floats) -> NDArray[np.object_]:
+    """Regular polygons with the areas of the circles of these diameters."""
+    step = 2 * np.pi / _CORNERS
+    return rings(
+        grid, row, col, np.outer(diameter_m / 2, np.full(_CORNERS, np.sqrt(step / np.sin(step))))
+    )
+
+
+def stored_images(path: Path) -> dict[str, Grid] | None:
+    """The grids of the images that a ``trees.gpkg`` was made from; None for other files."""
+    try:
+        metadata = pyogrio.read_info(path, layer="trees")["layer_metadata"] or {}
+    except (DataSourceError, DataLayerError):
+        return None
+    if "TREEGPU_IMAGES" not in metadata:
+        return None
+    check_format({"format": int(metadata["TREEGPU_FORMAT"])}, FORMAT, str(path))
+    return {
+        name: Grid(
+            tuple(own["shape"]),
+            Affine(*own["transform"]),
+            own["crs"] and CRS.from_string(own["crs"]),
+            own["unit_m"],
+        )
+        for name, own in json.loads(metadata["TREEGPU_IMAGES"]).items()
+    }
+
+
 def write_trees(
     path: Path,
-    grid: Grid,
+    images: Mapping[str, Grid],
     points: NDArray[np.object_],
     crowns: NDArray[np.object_],
     columns: Mapping[str, NDArray[Any]],
 ) -> None:
-    """Write the layers ``trees`` and ``crowns``, with the same columns and ``tree_id`` from 1."""
+    """Write the layers ``trees`` and ``crowns``, with the same columns and ``tree_id`` from 1.
+
+    The shapes are in the first image's CRS. All images' grids go into the metadata, so that labels
+    in pixels can later be compared with the file alone.
+    """
+    grid = next(iter(images.values()))
+    described = {
+        name: {
+            "shape": own.shape,
+            "transform": tuple(own.transform)[:6],
+            "crs": own.crs and own.crs.to_string(),
+            "unit_m": own.unit_m,
+        }
+        for name, own in images.items()
+    }
+    metadata = {"TREEGPU_FORMAT": str(FORMAT), "TREEGPU_IMAGES": json.dumps(described)}
     table = {"tree_id": np.arange(1, len(points) + 1), **columns}
     for layer, kind, geometry in (("trees", "Point", points), ("crowns", "MultiPolygon", crowns)):
         frame = gpd.GeoDataFrame(table, geometry=gpd.GeoSeries(geometry, crs=grid.crs))
@@ -54,7 +114,8 @@ def write_trees(
                 layer=layer,
                 driver="GPKG",
                 geometry_type=kind,
-                layer_metadata={"TREEGPU_FORMAT": str(FORMAT)},
+                promote_to_multi=layer == "crowns",
+                layer_metadata=metadata if layer == "trees" else {"TREEGPU_FORMAT": str(FORMAT)},
                 # Older QGIS releases warn about GeoPackage 1.4.
                 dataset_options={"VERSION": "1.3"},
             )

@@ -7,26 +7,31 @@ import geopandas as gpd
 import numpy as np
 import pyogrio
 import shapely
+from affine import Affine
 from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj.exceptions import ProjError
+from rasterio.crs import CRS
 
 from treegpu.errors import InputError, warn
 from treegpu.io.files import existing, first_line
 from treegpu.io.grid import Grid
 
 LAYER_COLUMN = "layer"
-_SUFFIXES = {".gpkg", ".geojson", ".json", ".shp", ".zip", ".kml", ".kmz", ".fgb", ".gml"}
+VECTOR_SUFFIXES = {".gpkg", ".geojson", ".json", ".shp", ".zip", ".kml", ".kmz", ".fgb", ".gml"}
 
 
 def is_vector(path: str | Path) -> bool:
     """Whether a file's name is that of a vector format."""
-    return Path(path).suffix.lower() in _SUFFIXES
+    return Path(path).suffix.lower() in VECTOR_SUFFIXES
 
 
-def read_features(path: str | Path, key: str, grid: Grid) -> gpd.GeoDataFrame:
-    """Valid, single-part, two-dimensional features in the grid's CRS.
+def read_features(
+    path: str | Path, key: str, grid: Grid | None, *, parts: bool = True, layer: str | None = None
+) -> gpd.GeoDataFrame:
+    """Valid, two-dimensional features in the grid's CRS, or in their own without a grid.
 
-    The features of a file's several layers come together, with the layer's name in a column.
+    The features of a file's several layers come together, with the layer's name in a column,
+    unless ``layer`` names one. With ``parts``, multi-part shapes are taken apart.
     """
     file = existing(path, key).absolute()
     try:
@@ -34,6 +39,7 @@ def read_features(path: str | Path, key: str, grid: Grid) -> gpd.GeoDataFrame:
             # GDAL remarks on harmless things, such as repeated feature ids and measures.
             warnings.simplefilter("ignore")
             names = [name for name, kind in pyogrio.list_layers(file) if kind is not None]
+            names = [layer] if layer in names else names
             layers = [gpd.read_file(file, layer=name, on_invalid="fix") for name in names]
     except (DataSourceError, DataLayerError, UnicodeDecodeError) as error:
         raise InputError(
@@ -44,13 +50,20 @@ def read_features(path: str | Path, key: str, grid: Grid) -> gpd.GeoDataFrame:
         raise InputError(f"{key}={path} holds no geometry; give points or polygons.")
     if len(layers) > 1:
         layers = [f.assign(**{LAYER_COLUMN: name}) for name, f in zip(names, layers, strict=True)]
-    features = gpd.pd.concat([_placed(layer, f"{key}={path}", grid) for layer in layers])
+    grid = grid or Grid(
+        (1, 1), Affine.identity(), layers[0].crs and CRS.from_user_input(layers[0].crs)
+    )
+    features = gpd.pd.concat(
+        [_placed(own, f"{key}={path}", grid) for own in layers], ignore_index=True
+    )
     features = features[features.geometry.notna() & ~features.geometry.is_empty]
     repaired = shapely.make_valid(
         shapely.force_2d(features.geometry.array), method="structure", keep_collapsed=False
     )
-    # Twice, as a collection may hold multi-part shapes.
-    features = features.set_geometry(repaired).explode().explode(ignore_index=True)
+    features = features.set_geometry(repaired)
+    if parts:
+        # Twice, as a collection may hold multi-part shapes.
+        features = features.explode().explode(ignore_index=True)
     return features[~features.geometry.is_empty]
 
 

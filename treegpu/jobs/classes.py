@@ -1,6 +1,5 @@
 """The classes of a run: their statistics, and which of them are trees."""
 
-import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from treegpu.errors import InputError, suggest, warn
 from treegpu.io.classmap import ClassMap, class_name, is_background
-from treegpu.io.files import check_format, read_text
+from treegpu.io.files import check_format, read_json
 from treegpu.settings.srm import DEFAULT_BACKGROUND
 from treegpu.srm import ClassStatistics, Footprint, separability, storage
 
@@ -20,13 +19,7 @@ _NOT_TREE_WORDS = {"no", "non", "not", "shadow", "shadows", "shade"}
 
 def read_statistics(path: str) -> ClassStatistics:
     """Read a ``statistics.json``."""
-    text, source = read_text(path, "statistics"), f"statistics={path}"
-    try:
-        document = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{source} is not valid JSON at line {error.lineno}; correct it."
-        ) from error
+    document, source = read_json(path, "statistics"), f"statistics={path}"
     if not isinstance(document, dict):
         raise InputError(f"{source} holds no class statistics; give a run's statistics.json.")
     check_format(document, storage.FORMAT, source)

@@ -1,6 +1,7 @@
 """What surrounds every job: its device, output folder, timing, warnings and summary."""
 
 import importlib
+import os
 import sys
 import time
 import warnings
@@ -15,13 +16,13 @@ from tqdm import tqdm
 
 from treegpu import __version__
 from treegpu.config.commands import Command
-from treegpu.config.schema import leaves
 from treegpu.config.stored import write_config
-from treegpu.errors import TreegpuError, TreegpuWarning
+from treegpu.errors import InputError, TreegpuError, TreegpuWarning
 from treegpu.io.files import first_line, write_json
 from treegpu.io.output import SUMMARY, files_of, staged
 from treegpu.ops.devices import choose_device
 from treegpu.report.page import Page
+from treegpu.settings.schema import leaves
 
 SUMMARY_FORMAT = 1
 
@@ -56,10 +57,14 @@ class Run:
 
     @contextmanager
     def progress(
-        self, title: str, unit: str, total: int | None = None
+        self, title: str, unit: str, total: int | None = None, *, warn_first: bool = True
     ) -> Iterator[Callable[[], Any]]:
-        """Yield the tick of a progress bar, which appears if the work takes over a second."""
-        self.tell_warnings()
+        """Yield the tick of a progress bar, which appears if the work takes over a second.
+
+        Without ``warn_first``, warnings wait, as the work may yet refuse an input.
+        """
+        if warn_first:
+            self.tell_warnings()
         # A log file gets a line now and then, and a terminal a live bar.
         interval = 0.1 if sys.stderr.isatty() else 10
         with tqdm(
@@ -127,6 +132,17 @@ def execute(
             print(f"{label}: {value}")
         print(f"Report: {out / 'report.html'}")
     return summary
+
+
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that cannot fit in this machine's memory, before anything is allocated."""
+    if hasattr(os, "sysconf"):
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if needed > installed:
+            raise InputError(
+                f"{what} needs about {needed / 1e9:.0f} GB, and this machine has "
+                f"{installed / 1e9:.0f}; {remedy}."
+            )
 
 
 @contextmanager

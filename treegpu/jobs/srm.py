@@ -105,7 +105,9 @@ def _write_crowns(job: Run, inputs: Inputs, crowns: srm.Crowns) -> np.ndarray:
         "diameter_m": 2 * np.sqrt(area_m2 / np.pi),
         "area_m2": area_m2,
     }
-    write_trees(job.folder / "trees.gpkg", grid, points, polygons, columns)
+    write_trees(
+        job.folder / "trees.gpkg", {inputs.raster.path.stem: grid}, points, polygons, columns
+    )
     return area_m2
 
 

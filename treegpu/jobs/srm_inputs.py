@@ -1,7 +1,6 @@
 """Reading and checking all that a super-resolution run needs, before any long work."""
 
 import math
-import os
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,6 +14,7 @@ from treegpu.io.samples import read_samples
 from treegpu.jobs import classes
 from treegpu.jobs.fine_grid import fine_grid, footprint_of, open_pan, pan_on
 from treegpu.jobs.reference import Reference, read_reference
+from treegpu.jobs.run import check_memory
 from treegpu.srm import ClassStatistics, Footprint, add_background, estimate_statistics
 
 
@@ -106,14 +106,6 @@ def _stored_statistics(path: str, raster: Raster, with_pan: bool) -> ClassStatis
 
 
 def _check_memory(fine: Grid, raster: Raster, classes: int) -> None:
-    """Refuse a map that cannot fit, before anything of its size is allocated."""
-    if not hasattr(os, "sysconf"):
-        return
     bands, sub_pixels = len(raster.indexes), math.prod(fine.shape)
     needed = sub_pixels * (120 + 32 * classes) + math.prod(raster.grid.shape) * 20 * bands * classes
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if needed > installed:
-        raise InputError(
-            f"a map of {sub_pixels:,} sub-pixels needs about {needed / 1e9:.0f} GB, and "
-            f"this machine has {installed / 1e9:.0f}; crop the image or lower srm.scale."
-        )
+    check_memory(needed, f"a map of {sub_pixels:,} sub-pixels", "crop the image or lower srm.scale")

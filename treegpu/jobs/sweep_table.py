@@ -13,6 +13,9 @@ _COLUMNS = (
     "kappa",
     "overall",
     "mean_per_class",
+    "precision",
+    "recall",
+    "f",
     "trees",
     "seconds",
 )

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,7 +45,7 @@ def chunks(stop: int, size: int, start: int = 0) -> list[slice]:
 def as_float(values: Any) -> Tensor:
     """A tensor or array as a tensor: float64 stays, every other type becomes float32."""
     if not isinstance(values, Tensor):
-        values = torch.from_numpy(values.copy())
+        values = torch.from_numpy(np.array(values))
     return values if values.dtype == torch.float64 else values.float()
 
 

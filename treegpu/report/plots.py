@@ -24,11 +24,11 @@ def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (6, 3.4)) -
     return axes
 
 
-def figure(caption: str, axes: Axes, *, small: bool = False) -> Figure:
+def figure(caption: str, axes: Axes, *, small: bool = False, photo: bool = False) -> Figure:
     """Embed finished axes."""
-    buffer = io.BytesIO()
+    buffer, kind = io.BytesIO(), "jpeg" if photo else "png"
     canvas: Any = axes.figure
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas.savefig(buffer, format="png", metadata={"Software": None})
-    return Figure(caption, data_uri(buffer, "png"), "small" * small)
+        canvas.savefig(buffer, format=kind, pil_kwargs={"quality": 88} if photo else None)
+    return Figure(caption, data_uri(buffer, kind), "small" * small)

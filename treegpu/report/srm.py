@@ -11,6 +11,7 @@ from treegpu.report import pictures, plots
 from treegpu.report.accuracy import MEASURES, matrix_table
 from treegpu.report.page import Figure, Page, Section, Table, number
 from treegpu.report.pictures import Picture
+from treegpu.report.trees import count_headlines, size_plot
 from treegpu.srm.annealing import Trace
 from treegpu.srm.separability import CONFUSED_BELOW
 
@@ -58,7 +59,10 @@ def srm_page(
                 )
             ],
         ),
-        Section("Sizes and convergence", figures=[_size_plot(crown_area_m2), _energy_plot(trace)]),
+        Section(
+            "Sizes and convergence",
+            figures=[size_plot(2 * np.sqrt(crown_area_m2 / np.pi)), _energy_plot(trace)],
+        ),
         Section(
             "Separability",
             f"0 is identical and 2 is fully separable. Expect confusion under {CONFUSED_BELOW}.",
@@ -72,13 +76,7 @@ def srm_page(
         ),
         features,
     ]
-    area = summary["area_m2"]
-    headlines = [
-        ("Trees", f"{summary['trees']:,}"),
-        ("Area", f"{area / 1e4:,.2f} ha"),
-        ("Trees a hectare", f"{summary['density_per_ha']:.1f}"),
-        ("Crown cover", number(summary["crown_area_m2"] / area if area else None, ".1%")),
-    ]
+    headlines = count_headlines(summary)
     if "accuracy" in summary:
         ours, theirs = summary["accuracy"], summary["maximum_likelihood_accuracy"]
         headlines += [
@@ -114,14 +112,6 @@ def _pair_table(caption: str, names: tuple[str, ...], distances: list[list[float
     low = np.tril(np.less(distances, CONFUSED_BELOW), -1)
     marked = frozenset((int(a) - 1, int(b) + 1) for a, b in np.argwhere(low))
     return Table(caption, ["", *names[:-1]], rows[1:], marked)
-
-
-def _size_plot(area_m2: NDArray[np.float64]) -> Figure:
-    axes = plots.new_axes("Crown diameter (m)", "Trees")
-    diameters = 2 * np.sqrt(area_m2 / np.pi)
-    axes.hist(diameters, bins=30, range=(0, diameters.max(initial=1)), color=plots.GREEN)
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    return plots.figure("Crown sizes", axes)
 
 
 def _energy_plot(trace: Trace) -> Figure:

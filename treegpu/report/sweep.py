@@ -8,7 +8,7 @@ from treegpu.accuracy.sweeps import Spread, SweepTable
 from treegpu.report import plots
 from treegpu.report.page import Figure, Page, Section, Table, number
 
-_LABELS = {"energy": "Final energy", "kappa": "Kappa", "trees": "Trees"}
+_LABELS = {"energy": "Final energy", "kappa": "Kappa", "f": "F", "trees": "Trees"}
 _MAX_PANELS = 12
 
 
@@ -27,8 +27,8 @@ def sweep_page(table: SweepTable, *, linked: bool) -> Page:
                 ("Best setting", "needs a reference; energies differ in their weights")
             )
         note = (
-            "The highest kappa, averaged over seeds."
-            if measure == "kappa"
+            f"The highest {measure}, averaged over seeds."
+            if measure != "energy"
             else "The lowest energy, averaged over seeds, for each definition of the energy. "
             "A lower energy at other weights is not a better map."
         )
@@ -49,7 +49,7 @@ def _parameter(table: SweepTable, key: str) -> Section:
     """Mean and spread against one key, over all the others."""
     figures, tables = [], []
     note = "Means, with one standard deviation over the other keys' values."
-    for measure in ("kappa", "trees"):
+    for measure in ("kappa", "f", "trees"):
         if table.has(measure):
             spread = table.spread(measure, [key])
             figures.append(_plot(measure, key, spread, _LABELS[measure]))

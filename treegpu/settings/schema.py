@@ -45,7 +45,7 @@ def unknown_key(key: str, kind: Any) -> InputError:
         return InputError(f"{key} is a group of settings; set one of them, such as {within[0]}.")
     misplaced = [name for name in known if name.split(".")[-1] == key.split(".")[-1]]
     remedy = f"did you mean {misplaced[0]}?" if misplaced else suggest(key, [*known, "preset"])
-    return InputError(f"{key} is not a setting of {kind.name}; {remedy}")
+    return InputError(f"{key} is not a setting of {getattr(kind, 'name', 'a model')}; {remedy}")
 
 
 def build(kind: type[T], values: Mapping[str, Any]) -> T:
@@ -91,8 +91,12 @@ def _as(option: Any, value: Any) -> Any:
     origin, arguments = get_origin(option), get_args(option)
     if origin in (tuple, dict) and isinstance(value, str) and value.startswith(("[", "{")):
         value = yaml.load(re.sub(r":(?! )", ": ", value), yaml.BaseLoader)
-    if option is float and isinstance(value, str) and re.fullmatch(r"[\d.]+", value):
-        value = yaml.safe_load(value)  # Within brackets, everything arrives as text.
+    if (
+        option is float
+        and isinstance(value, str)
+        and re.fullmatch(r"-?(\d+\.?\d*|\.\d+)(e-?\d+)?", value)
+    ):
+        value = float(value)  # Within brackets, everything arrives as text.
     number = isinstance(value, int | float) and not isinstance(value, bool)
     if origin is Literal:
         if value in arguments:

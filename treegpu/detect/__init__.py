@@ -1,0 +1,37 @@
+"""Finding, sizing and counting individual trees."""
+
+from treegpu.detect.detector import Model, find_trees
+from treegpu.detect.examples import Example
+from treegpu.detect.features import feature
+from treegpu.detect.fitting import Fit, fit
+from treegpu.detect.rendering import Allometry, sun_position, synthetic_templates
+from treegpu.detect.sharpening import sharpen
+from treegpu.detect.templates import Template
+from treegpu.detect.trees import Trees
+from treegpu.settings.detect import (
+    BlobSettings,
+    DetectSettings,
+    MaximaSettings,
+    TemplateSettings,
+    TreeMaskSettings,
+)
+
+__all__ = [
+    "Allometry",
+    "BlobSettings",
+    "DetectSettings",
+    "Example",
+    "Fit",
+    "MaximaSettings",
+    "Model",
+    "Template",
+    "TemplateSettings",
+    "TreeMaskSettings",
+    "Trees",
+    "feature",
+    "find_trees",
+    "fit",
+    "sharpen",
+    "sun_position",
+    "synthetic_templates",
+]

@@ -1,0 +1,126 @@
+"""Labelled images, and how well a set of detections does on them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from treegpu.accuracy.matching import Curve, Floats, Indices, hits_by_rank, pairs_within
+from treegpu.accuracy.objects import match_distances
+from treegpu.detect.trees import PixelSize, Trees, pixel_sides
+from treegpu.errors import InputError
+from treegpu.ops.devices import as_float, chunk_numbers, chunks
+
+# Images are laid this many metres apart, so that one search serves them all.
+_APART_M = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """An image in which every tree is labelled.
+
+    Attributes:
+        image: ``(K, H, W)``, with NaN for nodata.
+        pixel_size_m: One number, or a pixel's height and width.
+        trees: ``(T, 2)`` rows and columns, in pixels from the top left corner.
+        diameter_m: ``(T,)`` crown diameters, if they are known.
+        labelled: ``(H, W)``, true where the labels are complete, if that is not everywhere.
+    """
+
+    image: Tensor
+    pixel_size_m: PixelSize
+    trees: Tensor
+    diameter_m: Tensor | None = None
+    labelled: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Examples of one shape and pixel size, stacked."""
+
+    images: Tensor
+    pixel_m: tuple[float, float]
+    labelled: Tensor
+    truth: Trees
+
+    def metres(self, trees: Trees, number: int) -> Floats:
+        """``(T, 2)`` positions in a plane shared with the other parts, of which this is ``number``."""
+        image, row, col = (v.double().cpu().numpy() for v in (trees.image, trees.row, trees.col))
+        return np.column_stack(
+            [row * self.pixel_m[0] + image * _APART_M, col * self.pixel_m[1] + number * _APART_M]
+        )
+
+
+class Labels:
+    """Examples ready for scoring."""
+
+    def __init__(self, examples: Sequence[Example], match_distance_m: float | None) -> None:
+        alike: dict[object, list[Example]] = {}
+        for example in examples:
+            if example.image.ndim != 3 or len(example.image) != len(examples[0].image):
+                raise InputError("the examples differ in their bands; give each as (K, H, W).")
+            sides = tuple(f"{side:.3g}" for side in pixel_sides(example.pixel_size_m))
+            alike.setdefault((tuple(example.image.shape), sides), []).append(example)
+        self.parts = []
+        for group in alike.values():
+            first = as_float(group[0].image)
+            size = max(1, chunk_numbers(first.device) // math.prod(first.shape[1:]))
+            self.parts += [_stacked(group[own]) for own in chunks(len(group), size)]
+        if not sum(len(part.truth) for part in self.parts):
+            raise InputError("no labelled tree lies on the images' data; check the reference.")
+        self.truth = self.metres([part.truth for part in self.parts])
+        self.diameter_m = np.concatenate(
+            [part.truth.diameter_m.double().cpu().numpy() for part in self.parts]
+        )
+        self.distance_m = match_distances(self.diameter_m, match_distance_m)
+
+    def metres(self, found: Sequence[Trees]) -> Floats:
+        """The positions of each part's trees."""
+        return np.concatenate([self.parts[k].metres(trees, k) for k, trees in enumerate(found)])
+
+    def pairs(self, found: Sequence[Trees], share: float = 1) -> tuple[Indices, Indices, Floats]:
+        """Detections and labels within ``share`` of the matching distance of each other."""
+        return pairs_within(self.metres(found), self.truth, share * self.distance_m)
+
+    def within(self, found: Sequence[Trees]) -> list[Trees]:
+        """Each part's trees in its labelled area."""
+        return [
+            trees[trees.at(part.labelled)] for part, trees in zip(self.parts, found, strict=True)
+        ]
+
+    def folds(self, found: Sequence[Trees], count: int) -> Indices:
+        """Equal runs of the trees in the order of image and row, which lie apart on the ground."""
+        y, x = self.metres(found).T
+        return np.lexsort((y, np.floor(x / _APART_M + 0.5))).argsort() * count // len(y)
+
+    def curve(self, found: Sequence[Trees]) -> Curve:
+        """Precision and recall of each part's trees, pooled, at every threshold."""
+        found = self.within(found)
+        score = torch.cat([trees.score for trees in found]).double().cpu().numpy()
+        first, second, _ = self.pairs(found)
+        return Curve.of(score, hits_by_rank(first, second, score), len(self.truth))
+
+
+def _stacked(examples: Sequence[Example]) -> Part:
+    images = torch.stack([as_float(example.image) for example in examples])
+    labelled = images.isfinite().all(1)
+    parts = []
+    for k, example in enumerate(examples):
+        if example.labelled is not None:
+            labelled[k] &= torch.as_tensor(example.labelled, device=images.device)
+        row, col = as_float(example.trees).to(images).reshape(-1, 2).T
+        size = (
+            torch.full_like(row, math.nan)
+            if example.diameter_m is None
+            else as_float(example.diameter_m).to(images)
+        )
+        trees = Trees(
+            torch.zeros_like(row, dtype=torch.int64), row, col, size, torch.ones_like(row)
+        )
+        inside = (row >= 0) & (row <= images.shape[2]) & (col >= 0) & (col <= images.shape[3])
+        parts.append(replace(trees, image=trees.image + k)[inside])
+    truth = Trees.joined(parts)
+    return Part(images, pixel_sides(examples[0].pixel_size_m), labelled, truth[truth.at(labelled)])

@@ -1,0 +1,126 @@
+"""Single-band images in which crowns stand out. None of them depends on the sensor's gain."""
+
+import re
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from treegpu.errors import InputError, suggest
+from treegpu.ops.devices import as_float
+from treegpu.ops.filters import gaussian_mean
+from treegpu.settings.detect import TreeMaskSettings
+
+_NEEDS = {"ndvi": ("red", "nir"), "exg": ("red", "green", "blue"), "brightness": (), "pc1": ()}
+_ASK = "name the bands in file order, such as bands=[red,green,blue,nir]"
+
+
+def greenness_feature(bands: Sequence[str]) -> str | None:
+    """The best vegetation index that these roles allow."""
+    return next((name for name in ("ndvi", "exg") if set(_NEEDS[name]) <= set(bands)), None)
+
+
+def default_feature(bands: Sequence[str]) -> str:
+    """NDVI if possible, else excess green, else brightness."""
+    name = greenness_feature(bands)
+    if name is None and len(bands) > 1 and not all(bands):
+        raise InputError(
+            f"the roles of the {len(bands)} bands are unknown; {_ASK}, or set feature."
+        )
+    return name or "brightness"
+
+
+def bands_needed(name: str) -> tuple[str, ...]:
+    """The roles that a feature cannot do without."""
+    name = name.lstrip("-")
+    return () if re.fullmatch(r"band\d+", name) else _NEEDS.get(name, (name,))
+
+
+def feature(image: Tensor, name: str, bands: Sequence[str] | None = None) -> Tensor:
+    """One band computed from ``(..., K, H, W)``, with NaN for nodata.
+
+    Args:
+        image: Values in any range.
+        name: ``ndvi``; ``exg``, which is ``(2 g - r - b) / (r + g + b)``; ``brightness``, the mean
+            of the bands; ``pc1``, their first principal component; a role such as ``nir``; or
+            ``band1`` and on. All but the two indices are departures from the image's mean, in
+            units of its root mean square. A leading ``-`` gives the negative.
+        bands: The bands' roles.
+    """
+    image = as_float(image)
+    count = image.shape[-3]
+    bands = list(bands or [""] * count)
+    if len(bands) != count:
+        raise InputError(f"bands names {len(bands)}, but the image has {count}; name each one.")
+    if name.startswith("-"):
+        return -feature(image, name[1:], bands)
+    known = [*_NEEDS, *filter(None, bands), *(f"band{k}" for k in range(1, count + 1))]
+    if name not in (*known, "red", "green", "blue", "nir"):
+        raise InputError(f"feature={name} is not known for this image; {suggest(name, known)}")
+    missing = [role for role in bands_needed(name) if role not in bands]
+    if missing:
+        raise InputError(f"feature={name} needs a {missing[0]} band; {_ASK}, or choose another.")
+
+    def band(role: str) -> Tensor:
+        return image[..., bands.index(role), :, :]
+
+    if name == "ndvi":
+        values = _ratio(band("nir") - band("red"), band("nir") + band("red")).clamp_(-1, 1)
+    elif name == "exg":
+        total = band("red") + band("green") + band("blue")
+        values = _ratio(3 * band("green") - total, total).clamp_(-1, 2)
+    else:
+        if name == "brightness":
+            values = image.mean(-3)
+        elif name == "pc1":
+            values = _first_component(image)
+        else:
+            values = band(name) if name in bands else image[..., int(name[4:]) - 1, :, :]
+        level = values.square().nanmean((-2, -1), keepdim=True).sqrt()
+        values = _ratio(values - values.nanmean((-2, -1), keepdim=True), level)
+    return values.masked_fill_(~image.sum(-3).isfinite(), torch.nan)
+
+
+def _ratio(part: Tensor, whole: Tensor) -> Tensor:
+    return (part / whole).masked_fill_(whole <= 0, 0)
+
+
+def _first_component(image: Tensor) -> Tensor:
+    """The projection on the axis of most variance, which is turned to point towards bright."""
+    values = image.flatten(-2)
+    centred = (values - values.nanmean(-1, keepdim=True)).nan_to_num_(0)
+    axis = torch.linalg.eigh((centred @ centred.mT).double()).eigenvectors[..., -1].to(image.dtype)
+    axis = torch.where(axis.sum(-1, keepdim=True) < 0, -axis, axis)
+    return (image * axis[..., None, None]).sum(-3)
+
+
+def greenness(image: Tensor, sigma_px: tuple[float, float], bands: Sequence[str]) -> Tensor:
+    """NDVI, or excess green without NIR, averaged within ``sigma_px``."""
+    name = greenness_feature(bands)
+    if name is None:
+        raise InputError(f"tree_mask.min_greenness needs red and nir, or RGB; {_ASK}.")
+    return gaussian_mean(feature(image, name, bands), sigma_px)
+
+
+def roughness(image: Tensor, sigma_px: tuple[float, float]) -> Tensor:
+    """Brightness's fine variation within ``sigma_px``, as a share of the local brightness."""
+    light = as_float(image).mean(-3)
+    detail = light - gaussian_mean(light, (sigma_px[0] / 2, sigma_px[1] / 2))
+    return _ratio(
+        gaussian_mean(detail.square(), sigma_px).sqrt(), gaussian_mean(light, sigma_px).abs()
+    )
+
+
+def tree_mask(
+    image: Tensor, sigma_px: tuple[float, float], bands: Sequence[str], settings: TreeMaskSettings
+) -> Tensor:
+    """``(..., H, W)``: valid cover that is green and rough enough, judged within ``sigma_px``.
+
+    Greenness parts vegetation from the rest, and roughness parts crowns from grass.
+    """
+    mask = as_float(image).isfinite().all(-3)
+    if settings.min_greenness is not None:
+        mask &= greenness(image, sigma_px, bands) >= settings.min_greenness
+    if settings.min_roughness is not None:
+        mask &= roughness(image, sigma_px) >= settings.min_roughness
+    return mask

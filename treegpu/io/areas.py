@@ -1,0 +1,148 @@
+"""Areas that bound a result: masks, and regions to count by."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from affine import Affine
+from numpy.typing import NDArray
+from rasterio.features import rasterize
+
+from treegpu.errors import InputError
+from treegpu.io.classmap import class_name
+from treegpu.io.files import existing, plain
+from treegpu.io.grid import Floats, Grid, mover, reprojector
+from treegpu.io.images import RASTER_SUFFIXES, by_stem, files_in
+from treegpu.io.raster import grid_of, opened, resample
+from treegpu.io.vector import VECTOR_SUFFIXES, is_vector, read_features
+
+Flags = NDArray[np.bool_]
+
+_NAME_COLUMNS = ("name", "region", "plot", "farm", "field", "plotid", "regionid", "id")
+
+
+def burnt(polygons: Any, grid: Grid) -> Flags:
+    """The pixels whose centres lie in any of the polygons."""
+    near = polygons[shapely.intersects(polygons, grid.footprint)]
+    if not len(near):
+        return np.zeros(grid.shape, bool)
+    # GDAL takes the identity for a missing transform, hence the shift.
+    shift = Affine.translation(1, 1)
+    shapes = shapely.transform(near, mover(shift @ ~grid.transform))
+    return rasterize(shapes, grid.shape, transform=shift, dtype="uint8") > 0
+
+
+def _polygons(path: str | Path, key: str, grid: Grid) -> Any:
+    features = read_features(path, key, grid, parts=False)
+    if (shapely.get_dimensions(features.geometry.array) < 2).any():
+        raise InputError(f"{key}={path} holds points or lines; give polygons.")
+    return features
+
+
+def _mask_file(path: str, key: str, name: str) -> Path | None:
+    file = existing(path, key)
+    if not file.is_dir():
+        return file
+    return by_stem(files_in(file, RASTER_SUFFIXES | VECTOR_SUFFIXES), f"{key}={path}").get(name)
+
+
+def read_mask(path: str, key: str, name: str, grid: Grid) -> Flags:
+    """The pixels under polygons, or under a raster's non-zero values; a folder pairs by stem."""
+    file = _mask_file(path, key, name)
+    if file is None:
+        return np.zeros(grid.shape, bool)
+    if is_vector(file):
+        return burnt(_polygons(file, key, grid).geometry.to_numpy(), grid)
+    marked, own = _marked(file, key)
+    if not own.georeferenced:
+        own = grid.derived(Affine.scale(*np.divide(grid.shape, own.shape)[::-1]), own.shape)
+    values = resample(marked[None].astype(np.float32), own, grid, "nearest")[0]
+    if np.isnan(values).all():
+        raise InputError(f"{key}={file} does not overlap {name}; check that both cover one place.")
+    return values > 0
+
+
+def in_mask(path: str, key: str, name: str, grid: Grid, points: Floats) -> Flags:
+    """Which of ``(N, 2)`` map coordinates lie in such a mask."""
+    file = _mask_file(path, key, name)
+    inside = np.zeros(len(points), bool)
+    if file is not None and is_vector(file):
+        tree = shapely.STRtree(_polygons(file, key, grid).geometry.to_numpy())
+        inside[tree.query(shapely.points(points), "intersects")[0]] = True
+    elif file is not None:
+        marked, own = _marked(file, key)
+        row, col = (own if own.georeferenced else grid).position(
+            *reprojector(grid.crs, own.crs)(points).T
+        )
+        on = (row >= 0) & (row < own.shape[0]) & (col >= 0) & (col < own.shape[1])
+        inside[on] = marked[row[on].astype(int), col[on].astype(int)]
+    return inside
+
+
+def _marked(file: Path, key: str) -> tuple[Flags, Grid]:
+    with opened(file, key) as dataset:
+        return np.nan_to_num(dataset.read(1, masked=True).filled(0)) != 0, grid_of(dataset, key)
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """Named polygons, in the CRS of ``grid``."""
+
+    names: list[str]
+    polygons: NDArray[np.object_]
+    grid: Grid
+    _by_crs: dict[str, NDArray[np.object_]] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, path: str, grids: list[Grid]) -> "Regions":
+        """Read regions, of which some must touch an image. Unnamed ones are numbered from 1."""
+        features = _polygons(path, "regions", grids[0])
+        columns = {plain(name): name for name in features.columns}
+        texts = [c for c in features.columns if features[c].map(type).eq(str).all()]
+        column = next(
+            (columns[name] for name in _NAME_COLUMNS if name in columns), next(iter(texts), None)
+        )
+        values = features[column].fillna("") if column else [""] * len(features)
+        names = [
+            (own.strip() if isinstance(own, str) else class_name(own)) or str(k)
+            for k, own in enumerate(values, 1)
+        ]
+        regions = cls(names, features.geometry.to_numpy(), grids[0])
+        if not any(shapely.intersects(regions.on(grid), grid.footprint).any() for grid in grids):
+            raise InputError(
+                f"regions={path} does not overlap the images; check its place and CRS."
+            )
+        return regions
+
+    def on(self, grid: Grid) -> NDArray[np.object_]:
+        """The polygons in a grid's CRS."""
+        if str(grid.crs) not in self._by_crs:
+            self._by_crs[str(grid.crs)] = shapely.transform(
+                self.polygons, reprojector(self.grid.crs, grid.crs)
+            )
+        return self._by_crs[str(grid.crs)]
+
+    def count(self, points: Floats, grid: Grid) -> tuple[Flags, NDArray[np.intp]]:
+        """Which of ``(N, 2)`` map coordinates lie in a region, and how many each region holds."""
+        region, point = shapely.STRtree(shapely.points(points)).query(self.on(grid), "intersects")
+        return np.isin(np.arange(len(points)), point), np.bincount(
+            region, minlength=len(self.names)
+        )
+
+    def areas_m2(self, grid: Grid, valid: Flags | None = None) -> Floats:
+        """The area of each region that lies on the grid's valid pixels."""
+        parts = shapely.intersection(self.on(grid), grid.footprint)
+        areas = shapely.area(parts) * abs(grid.to_metres.determinant)
+        for k in np.flatnonzero(areas) if valid is not None and not valid.all() else ():
+            assert valid is not None
+            left, top, right, bottom = np.maximum(
+                shapely.transform(parts[k], mover(~grid.transform)).bounds, 0
+            ).astype(int)
+            window = valid[top : bottom + 1, left : right + 1]
+            inside = burnt(
+                parts[k : k + 1], grid.derived(Affine.translation(left, top), window.shape)
+            )
+            areas[k] *= window[inside].mean() if inside.any() else window.mean()
+        return areas

@@ -1,0 +1,140 @@
+"""The images of ``detect`` and ``fit``, and the settings that depend on them."""
+
+import math
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import numpy as np
+import torch
+from rasterio.crs import CRS
+from torch import Tensor
+
+from treegpu.config.commands import DetectorCommand
+from treegpu.detect import Allometry, DetectSettings, sun_position
+from treegpu.errors import InputError, warn
+from treegpu.io.areas import read_mask
+from treegpu.io.grid import Grid, mover, reprojector
+from treegpu.io.images import find_images
+from treegpu.io.raster import Raster
+from treegpu.io.tables import read_table
+from treegpu.jobs.fine_grid import open_pan
+from treegpu.jobs.run import check_memory
+from treegpu.jobs.sharpen import sharpened
+
+_FIELD_COLUMNS = ("dbhcm", "crowndiameterm", "heightm", "crownheightm")
+
+
+@dataclass(frozen=True)
+class Source:
+    """One image, with its pan band and mask if it has them."""
+
+    name: str
+    raster: Raster
+    pan: Raster | None
+    mask: str | None
+
+    @property
+    def grid(self) -> Grid:
+        return (self.pan or self.raster).grid
+
+    def read(self, device: torch.device) -> Tensor:
+        """``(K, H, W)`` on ``grid``, with NaN for nodata and under the mask."""
+        if self.pan:
+            values = sharpened(self.raster, self.pan, device)
+        else:
+            values = torch.from_numpy(self.raster.read()).to(device)
+        if self.mask is not None:
+            hidden = torch.from_numpy(read_mask(self.mask, "mask", self.name, self.grid))
+            values.masked_fill_(hidden.to(device), torch.nan)
+        return values
+
+
+def open_sources(config: DetectorCommand) -> list[Source]:
+    """Check the header of every image."""
+    assert config.image is not None
+    paths = find_images(config.image)
+    if config.pan is not None and len(paths) > 1:
+        raise InputError(
+            f"pan goes with one image, and there are {len(paths)}; run treegpu sharpen on each."
+        )
+    sources = []
+    for name, path in paths.items():
+        raster = Raster.open(path, "image", bands=config.bands, pixel_size_m=config.pixel_size_m)
+        if config.bands is None and raster.roles == ("red", "green", "blue", ""):
+            warn("the bands were taken as red, green, blue and nir; if that is wrong, set bands.")
+            raster = replace(raster, roles=("red", "green", "blue", "nir"))
+        raster.grid.pixel_area_m2()  # Crowns need metres, so an unknown pixel size is refused now.
+        source = Source(
+            name, raster, None if config.pan is None else open_pan(config.pan, raster), config.mask
+        )
+        check_memory(
+            math.prod(source.grid.shape) * (80 + 12 * len(raster.roles)),
+            f"image={path}",
+            "crop the image",
+        )
+        sources.append(source)
+    if len({source.grid.crs is None for source in sources}) > 1:
+        raise InputError(f"only some of image={config.image} have a CRS; run the two kinds apart.")
+    return sources
+
+
+def detector_settings(
+    config: DetectorCommand, grid: Grid
+) -> tuple[DetectSettings, Allometry | None]:
+    """The settings with the sun of ``time`` and the crown range of ``allometry``, and that allometry."""
+    settings, allometry = config.detector, None
+    if settings.method != "templates" and (config.time or config.allometry):
+        raise InputError("time and allometry shape synthetic templates; add method=templates.")
+    if config.time is not None:
+        azimuth, elevation = _sun(config.time, grid)
+        settings = replace(
+            settings,
+            templates=replace(
+                settings.templates, sun_azimuth_deg=azimuth, sun_elevation_deg=elevation
+            ),
+        )
+    if config.allometry is not None:
+        remedy = "name its columns dbh_cm, crown_diameter_m, height_m and crown_height_m."
+        table = read_table(config.allometry, "allometry", [_FIELD_COLUMNS], remedy)
+        columns = np.array([table.numbers(name) for name in _FIELD_COLUMNS])
+        columns[(columns <= 0) | (columns >= 999)] = np.nan
+        allometry = Allometry.fit(*columns)
+        if settings.crown_diameter_m is None:
+            dbh = np.nanpercentile(columns[0], (2, 98))
+            sizes = np.maximum(
+                allometry.diameter[0] + allometry.diameter[1] * dbh, np.nanmin(columns[1])
+            )
+            settings = replace(settings, crown_diameter_m=tuple(sizes.round(2).tolist()))
+    return settings, allometry
+
+
+def _sun(text: str, grid: Grid) -> tuple[float, float]:
+    """The sun's azimuth from the image's top, and its elevation."""
+    try:
+        time = datetime.fromisoformat(text)
+    except ValueError:
+        time = None
+    if time is None or time.tzinfo is None:
+        raise InputError(f"time={text} is no time with a zone; write it as 2020-06-01T10:30Z.")
+    if grid.crs is None:
+        raise InputError("time needs an image with a CRS; set templates.sun_azimuth_deg instead.")
+    degrees = CRS.from_epsg(4326)
+    centre = np.array([grid.xy(grid.shape[0] / 2, grid.shape[1] / 2)])
+    longitude, latitude = reprojector(grid.crs, degrees)(centre)[0]
+    azimuth, elevation = sun_position(time, longitude, latitude)
+    if elevation < 5:
+        raise InputError(
+            f"at time={text} the sun is {elevation:.0f} degrees high there; check the zone."
+        )
+    turn = math.radians(azimuth)
+    ahead = [
+        [
+            longitude + 1e-4 * math.sin(turn) / math.cos(math.radians(latitude)),
+            latitude + 1e-4 * math.cos(turn),
+        ]
+    ]
+    ends = mover(~grid.transform)(
+        np.vstack([centre, reprojector(degrees, grid.crs)(np.array(ahead))])
+    )
+    right, down = (ends[1] - ends[0]) * grid.pixel_size_m[::-1]
+    return round(math.degrees(math.atan2(right, -down)) % 360, 2), round(elevation, 2)
