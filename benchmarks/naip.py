@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from benchmarks import shared
+from treegpu.detect import Example
 from treegpu.io.raster import Raster
 from treegpu.io.vector import read_features
 
@@ -33,3 +34,14 @@ def tiles(split: str) -> list[Tile]:
         trees = np.column_stack(raster.grid.position(*shapely.get_coordinates(shapes).T))
         found.append(Tile(path.stem, raster.read(), trees))
     return found
+
+
+def examples(split: str) -> list[Example]:
+    """The tiles as labelled examples."""
+    return [Example(tile.image, PIXEL_M, tile.trees) for tile in tiles(split)]
+
+
+def mosaic() -> np.ndarray:
+    """``(4, 2048, 2048)``: every fifth tile of ``train``, eight by eight."""
+    chosen = tiles("train")[::5]
+    return np.block([[chosen[8 * row + col].image for col in range(8)] for row in range(8)])

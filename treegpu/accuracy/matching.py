@@ -115,7 +115,7 @@ class Curve:
         }
 
     def best(self, criterion: Criterion = "f") -> dict[str, Any]:
-        """The point of highest F, or that where precision crosses recall and so the count is right."""
+        """The point of highest F, or where precision crosses recall and the count is right."""
         if not self.recall.any():
             return {"threshold": None, "precision": 0.0, "recall": 0.0, "f": 0.0}
         gap = np.where(self.recall > 0, np.abs(self.precision - self.recall), np.inf)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -58,7 +59,7 @@ class Objects:
 
     @property
     def diameter(self) -> Floats:
-        """The side of the square as large as a box, or the diameter of such a circle; NaN for points."""
+        """That of a circle as large, or for boxes the side of a square; NaN for points."""
         area = shapely.area(self.shapes)
         return np.sqrt(np.where(area > 0, area, np.nan) * (1 if self.are_boxes else 4 / np.pi))
 
@@ -204,9 +205,7 @@ class ObjectAccuracy:
                     "reference": int((size == k).sum()),
                     "recall": _mean(self.found[size == k]),
                 }
-                for k, (low, high) in enumerate(
-                    zip(_SIZE_CLASSES_M, _SIZE_CLASSES_M[1:], strict=False)
-                )
+                for k, (low, high) in enumerate(pairwise(_SIZE_CLASSES_M))
                 if (size == k).any()
             ],
         }

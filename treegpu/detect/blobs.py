@@ -15,6 +15,8 @@ from treegpu.settings.detect import BlobSettings
 # Second differences blur, by about this variance in pixels², which would enlarge small crowns.
 _DIFFERENCE_VARIANCE = {"discrete": 0.125, "sampled": 0.0}
 _LEAST_CONTRAST = 1e-4
+# At equal contrast, a large blob is more often a tree than a small one is.
+_SIZE_POWER = 0.3
 
 
 def scale_ladder(diameters_px: tuple[float, float], count: int) -> list[float]:
@@ -31,18 +33,22 @@ def blob_candidates(
     pixel_m: tuple[float, float],
     diameters_m: tuple[float, float],
     settings: BlobSettings,
-    min_contrast: float,
+    least_score: float,
 ) -> Trees:
     """The bright blobs in ``(B, H, W)``, as maxima over position and scale, with their profiles.
 
-    The score is the contrast: the height of the Gaussian blob that would give the same response.
+    A blob's contrast is the height of the Gaussian blob that would give the same response. Its
+    score is that, weighted a little by its size against the middle of the crown range. Some blobs
+    under ``least_score`` may be returned.
     """
     unit = math.sqrt(math.prod(pixel_m))
     diameters_px = diameters_m[0] / unit, diameters_m[1] / unit
     ladder = scale_ladder(diameters_px, settings.scales)
     whole = filled(images, 2.5 * diameters_px[1])
     levels = hessian_pyramid(whole, ladder, settings.kernel, pixel_m[0] / pixel_m[1])
-    least = (max(min_contrast, _LEAST_CONTRAST) / 4) ** 2
+    typical_m = math.sqrt(math.prod(diameters_m))
+    least_contrast = least_score / (1.5 * diameters_m[1] / typical_m) ** _SIZE_POWER
+    least = (max(least_contrast, _LEAST_CONTRAST) / 4) ** 2
     last = diameters_px[1] ** 2 / 8 * math.sqrt(ladder[1] / ladder[0])
     found = [
         _maxima(levels, k, least, images.shape)
@@ -64,15 +70,16 @@ def blob_candidates(
         scales, profile, span, start, shift, free_delta=settings.profile in ("f3", "f4")
     )
     s0 = torch.maximum(fit.s0 - _DIFFERENCE_VARIANCE[settings.kernel], fit.s0 / 2)
+    diameter_m, contrast = (8 * s0).sqrt() * unit, 4 * response.sqrt()
     attributes = {
+        "contrast": contrast,
         "delta": fit.delta,
         "lifetime_m2": fit.lifetime * unit**2,
         "volume": fit.volume * unit**4,
         "error": fit.error,
     }
-    return Trees(
-        index, row + 0.5, col + 0.5, (8 * s0).sqrt() * unit, 4 * response.sqrt(), attributes
-    )
+    score = contrast * (diameter_m / typical_m) ** _SIZE_POWER
+    return Trees(index, row + 0.5, col + 0.5, diameter_m, score, attributes)
 
 
 def _maxima(levels: list[Level], k: int, least: float, shape: torch.Size) -> tuple[Tensor, ...]:

@@ -19,12 +19,12 @@ from treegpu.errors import InputError, warn
 from treegpu.ops.devices import as_float, chunk_numbers, full_precision, in_batches
 from treegpu.settings.detect import MAX_DIAMETER_PX, MAX_TEMPLATES, MIN_DIAMETER_PX, DetectSettings
 
-# Without a threshold, a blob needs this contrast and a top this height, in NDVI. Both fall to a
+# Without a threshold, a blob needs this score and a top this height, in NDVI. Both fall to a
 # quarter in scenes that vary little, such as a closed plantation.
-_CONTRAST, _HEIGHT, _CORRELATION = 0.34, 0.3, 0.45
-_CONTRAST_IN_SPREADS, _HEIGHT_IN_SPREADS = 2.0, 1.0
+_CONTRAST, _HEIGHT, _CORRELATION = 0.29, 0.3, 0.45
+_CONTRAST_IN_SPREADS, _HEIGHT_IN_SPREADS = 2.1, 1.0
 # Excess green spans about this much of NDVI's range between a crown and the ground.
-_EXG_RANGE = 0.4
+_EXG_RANGE = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ def completed(settings: DetectSettings, bands: Sequence[str]) -> DetectSettings:
 
 
 class Stack:
-    """``(B, K, H, W)`` images of one pixel size, under one model, through the steps of detection."""
+    """``(B, K, H, W)`` images of one pixel size, and the steps of detecting with one model."""
 
     def __init__(
         self, images: Tensor, pixel_m: tuple[float, float], bands: Sequence[str], model: Model

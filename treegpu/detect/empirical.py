@@ -35,7 +35,7 @@ def cut_patches(images: Tensor, trees: Trees, half: int, step: tuple[float, floa
 
 
 def empirical_templates(
-    patches: Tensor, sides: Sequence[int], pixel_size_m: float, diameters_m: Tensor | None = None
+    patches: Tensor, sides: Sequence[int], pixel_size_m: float
 ) -> list[list[Template]]:
     """For each side and each of 1, 2 and 3 groups, the groups' mean patches.
 
@@ -49,9 +49,6 @@ def empirical_templates(
             f"give a flat template; label at least {_LEAST_MEMBERS}."
         )
     patches = _recentred(patches[usable], max(sides), sides[len(sides) // 2])
-    sizes = (
-        patches.new_full((len(patches),), math.nan) if diameters_m is None else diameters_m[usable]
-    )
     sets = []
     for side in sides:
         vectors = _standardised(_middle(patches, side))
@@ -64,7 +61,7 @@ def empirical_templates(
                         Template(
                             vectors[own].mean(0).reshape(side, side),
                             pixel_size_m,
-                            float(sizes[own].nanmedian()),
+                            math.nan,
                             f"{side} px, group {k} of {count}",
                         )
                         for k, own in enumerate(members, 1)

@@ -47,7 +47,7 @@ class Part:
     truth: Trees
 
     def metres(self, trees: Trees, number: int) -> Floats:
-        """``(T, 2)`` positions in a plane shared with the other parts, of which this is ``number``."""
+        """``(T, 2)`` positions in a plane shared by all parts; this one is ``number``."""
         image, row, col = (v.double().cpu().numpy() for v in (trees.image, trees.row, trees.col))
         return np.column_stack(
             [row * self.pixel_m[0] + image * _APART_M, col * self.pixel_m[1] + number * _APART_M]

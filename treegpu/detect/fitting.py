@@ -25,7 +25,7 @@ from treegpu.settings.detect import MIN_DIAMETER_PX, DetectSettings
 _SEARCH_PIXELS = 3_000_000
 # A change must gain this much F, or it is taken for chance.
 _GAIN = 0.001
-_LEAST_SCORE = {"blobs": 0.02, "templates": template_search.LEAST_CORRELATION, "maxima": -1.0}
+_LEAST_SCORE = {"blobs": 0.02, "templates": 0.0, "maxima": -1.0}
 _CANDIDATES_A_TREE = 8
 _FOLDS = 4
 _LEAST_TO_VERIFY = 40
@@ -300,11 +300,8 @@ class _Search:
         is_tree = np.zeros(len(descriptors))
         np.maximum.at(is_tree, first, np.exp(-3 * (distance / self.labels.distance_m[second]) ** 2))
         fold = self.labels.folds(found, _FOLDS)
-        verifier, unseen = train_verifier(
-            descriptors,
-            *(torch.from_numpy(v).to(descriptors.device) for v in (is_tree, fold)),
-            seed,
-        )
+        labels = (torch.from_numpy(own).to(descriptors.device) for own in (is_tree, fold))
+        verifier, unseen = train_verifier(descriptors, next(labels), next(labels), seed)
         scored = unseen.split([len(trees) for trees in found])
         self._verified = [
             replace(trees, score=own) for trees, own in zip(found, scored, strict=True)

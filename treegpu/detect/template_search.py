@@ -43,9 +43,7 @@ def template_sets(
             )
             for stack, own in zip(stacks, trees, strict=True)
         ]
-        whole += empirical_templates(
-            torch.cat(patches), sides, unit, torch.cat([t.diameter_m for t in trees])
-        )
+        whole += empirical_templates(torch.cat(patches), sides, unit)
     if settings.source != "empirical":
         whole.append(synthetic_templates(first.diameters_m, unit, settings, allometry))
     library = [template for own in whole for template in own]

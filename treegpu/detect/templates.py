@@ -49,7 +49,7 @@ class Template:
 def template_candidates(
     images: Tensor, pixel_m: tuple[float, float], templates: Sequence[Template], least: float
 ) -> Trees:
-    """The peaks of the best correlation in ``(B, H, W)``, sized by the template that gave it."""
+    """The peaks of correlation in ``(B, H, W)``, each sized by its template."""
     kinds: dict[tuple[int, str], list[Tensor]] = {}
     for template in templates:
         values = template.on(pixel_m)
@@ -62,7 +62,7 @@ def template_candidates(
 
 
 def correlation_peaks(scores: Tensor, least: float) -> Trees:
-    """The local maxima of ``(B, H, W)`` correlations that reach ``least``, placed between pixels."""
+    """The local maxima of ``(B, H, W)`` correlations that reach ``least``, between pixels."""
     padded = F.pad(scores, (1, 1, 1, 1), value=-2)
     index, row, col = interior_peaks(padded, max(least - 1e-6, 0))
     patch = neighbourhoods(padded, index, row, col)

@@ -91,7 +91,7 @@ class Verifier:
 def train_verifier(
     descriptors: Tensor, is_tree: Tensor, fold: Tensor, seed: int
 ) -> tuple[Verifier, Tensor]:
-    """Train a network without each fold. Also returns each candidate's probability when left out."""
+    """Train a network without each fold. Also returns the probabilities of those left out."""
     generator = torch.Generator().manual_seed(seed)
     folds, (count, size) = int(fold.max()) + 1, descriptors.shape
     shapes = ((size, _HIDDEN), (1, _HIDDEN), (_HIDDEN, 1), (1, 1))

@@ -66,7 +66,8 @@ def read_coco(document: Any, source: str, images: Mapping[str, Grid]) -> dict[st
                 size = entry.get("height"), entry.get("width")
                 if None not in size and size != images[name].shape:
                     raise InputError(
-                        f"{source} gives {name} another size than it has; use the images that were labelled."
+                        f"{source} gives {name} another size than it has; "
+                        "use the images that were labelled."
                     )
         for entry in document["annotations"]:
             name = image_name(listed[entry["image_id"]]["file_name"], images)

@@ -47,7 +47,7 @@ def write_model(folder: str | Path, model: Model) -> None:
 def read_model(folder: str | Path) -> Model:
     """Read the folder that :func:`write_model`, or ``treegpu fit``, wrote."""
     source, path = f"model={folder}", existing(folder, "model")
-    path = path.parent if path.name == DESCRIPTION else path
+    path = path.parent if path.is_file() else path
     for name in (DESCRIPTION, WEIGHTS):
         if not (path / name).is_file():
             raise InputError(f"{source} has no {name}; give the folder that treegpu fit wrote.")

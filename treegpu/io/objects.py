@@ -34,7 +34,8 @@ def read_objects(path: str | Path, key: str, images: Mapping[str, Grid]) -> dict
         paths = [own for own in files_in(path, SUFFIXES) if own.stem in images]
         if not paths:
             raise InputError(
-                f"{key}={path} has no file named like an image, such as {next(iter(images))}; check the folder."
+                f"{key}={path} has no file named like an image, such as "
+                f"{next(iter(images))}; check the folder."
             )
         parts = [
             read_file(file, key, {name: images[name]})
@@ -127,7 +128,7 @@ def _vector_objects(path: Path, key: str, grid: Grid) -> tuple[Objects, Any, lis
     objects = Objects.of(
         features.geometry.to_numpy(),
         numbers(labels.SCORE_COLUMNS),
-        tops if ours and len(tops) == len(features) else None,
+        tops if tops is not None and len(tops) == len(features) else None,
     )
     mentions = next(
         (columns[name].tolist() for name in labels.IMAGE_COLUMNS if name in columns), None
@@ -140,7 +141,7 @@ def _as_circles(objects: Objects, diameter_m: Any, grid: Grid) -> Objects:
     sized = (shapely.get_dimensions(objects.shapes) == 0) & (diameter_m > 0) & (diameter_m < 999)
     to_metres, shapes = grid.to_metres, objects.shapes.copy()
     round_ = shapely.buffer(
-        shapely.transform(shapes[sized], mover(to_metres)), diameter_m[sized] / 2, 16
+        shapely.transform(shapes[sized], mover(to_metres)), diameter_m[sized] / 2, quad_segs=16
     )
     shapes[sized] = shapely.transform(round_, mover(~to_metres))
     return replace(objects, shapes=shapes)

@@ -65,7 +65,7 @@ def run(config: Detect, job: Run) -> Outcome:
             },
             **counted,
         }
-        truth = np.concatenate([own.reference_diameter_m for own in tally.scores] or [[]])
+        truth = np.concatenate([own.reference_diameter_m for own in tally.scores] or [np.empty(0)])
         sections.insert(1, Section("Crown sizes", figures=[size_plot(table["diameter_m"], truth)]))
     title = (
         f"Trees in {sources[0].raster.path.name if len(sources) == 1 else f'{len(sources)} images'}"

@@ -32,7 +32,7 @@ def run(config: Fit, job: Run) -> Outcome:
         for source in sources:
             if source.raster.roles != roles:
                 raise InputError(
-                    f"{source.name} has other bands than {sources[0].name}; fit them apart, or set bands."
+                    f"{source.name} has other bands than {sources[0].name}; set bands."
                 )
         pixels = sum(math.prod(source.grid.shape) for source in sources)
         check_memory(
@@ -45,10 +45,10 @@ def run(config: Fit, job: Run) -> Outcome:
             None if config.regions is None else Regions.read(config.regions, list(grids.values()))
         )
         with job.progress("Reading", "image", len(sources), warn_first=False) as tick:
-            examples = [
-                (tick(), _example(source, truth[source.name], regions, job.device))[1]
-                for source in sources
-            ]
+            examples = []
+            for source in sources:
+                examples.append(_example(source, truth[source.name], regions, job.device))
+                tick()
     with job.stage("solve"), job.progress("Fitting", "trial", warn_first=False) as tick:
         fitted = detect.fit(
             examples,

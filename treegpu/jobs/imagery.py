@@ -81,7 +81,7 @@ def open_sources(config: DetectorCommand) -> list[Source]:
 def detector_settings(
     config: DetectorCommand, grid: Grid
 ) -> tuple[DetectSettings, Allometry | None]:
-    """The settings with the sun of ``time`` and the crown range of ``allometry``, and that allometry."""
+    """The settings, with the sun and crown range of ``time`` and ``allometry``; and the latter."""
     settings, allometry = config.detector, None
     if settings.method != "templates" and (config.time or config.allometry):
         raise InputError("time and allometry shape synthetic templates; add method=templates.")

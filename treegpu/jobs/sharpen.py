@@ -27,7 +27,7 @@ def sharpened(image: Raster, pan: Raster, device: torch.device) -> Tensor:
     smooth, sharp = resample(coarse, image.grid, pan.grid, "cubic"), pan.read()[0]
     if np.isfinite(coarse).any() and not np.isfinite(smooth[0] + sharp).any():
         raise InputError(
-            f"pan={pan.path} does not overlap the image's data; check that both cover the same place."
+            f"pan={pan.path} does not overlap the image's data; check that both cover one place."
         )
     return detect.sharpen(*(torch.from_numpy(values).to(device) for values in (smooth, sharp)))
 

@@ -90,7 +90,7 @@ class Tally:
         return kept
 
     def finish(self, folder: Path) -> tuple[dict[str, Any], list[Section]]:
-        """Write the tables of counts, and return the summary's entries and the report's sections."""
+        """Write the tables of counts; return the summary's entries and the report's sections."""
         summary: dict[str, Any] = {}
         note = f"The first {MAPS} of {len(self.grids)} images." if len(self.grids) > MAPS else ""
         sections = [Section("Trees", note, self.maps)]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -128,7 +129,10 @@ class _Block:
     def _window(self, group: _Group) -> tuple[Tensor, Tensor, Tensor | float]:
         """Each window's mean, the inverse of its centred norm, and its number of pixels."""
         box, area = torch.ones(group.side), group.side**2
-        inner = (..., *(slice(group.inset, group.inset + n + group.side - 1) for n in self.shape))
+        inner: tuple[Any, ...] = (
+            ...,
+            *(slice(group.inset, group.inset + n + group.side - 1) for n in self.shape),
+        )
         sums = correlate_valid(self.powers[inner], box, box)
         count: Tensor | float = area
         if self.known is not None:

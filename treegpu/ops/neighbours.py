@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def close_pairs(group: Tensor, y: Tensor, x: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Each pair of points in one group that are less than ``reach`` apart, once, with the distance."""
+    """Each pair of points of one group under ``reach`` apart, once, with their distance."""
     if not len(y) or reach <= 0:
         return group[:0], group[:0], y[:0]
     # Sorted by band of rows and then by x, a point's partners lie in two contiguous runs.

@@ -28,7 +28,10 @@ def fit_page(summary: dict[str, Any], fitted: Fit, maps: Sequence[Figure]) -> Pa
         [key, str(len(own)), max(own)[1], number(max(own)[0]), number(min(own)[0])]
         for key, own in best.items()
     ]
-    note = "These figures come from the labels that the model was tuned on; score other images with detect and reference."
+    note = (
+        "These figures come from the labels that the model was tuned on; "
+        "score other images with detect and a reference."
+    )
     if summary["verifier"]:
         note += f" A classifier screens the candidates; without it F is {fitted.f_unverified:.3f}."
     tables = [

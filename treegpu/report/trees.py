@@ -66,7 +66,7 @@ def tree_map(
         aspect=height / width,
     )
     if picture is not None:
-        axes.imshow(picture, extent=(0, cols, rows, 0), aspect=height / width)
+        axes.imshow(picture, alpha=0.8, extent=(0, cols, rows, 0), aspect=height / width)
     to_pixels = mover(~grid.transform)
     if regions is not None:
         _outline(axes, shapely.transform(regions, to_pixels), "white", 1.4)
@@ -93,7 +93,7 @@ def tree_map(
                 label=f"{label} ({len(own):,})",
             )
             if not crowded:
-                _outline(axes, own.shapes, colour, 0.8)
+                _outline(axes, own.shapes, colour, 1.1)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(
             loc="upper center",
@@ -160,7 +160,8 @@ def accuracy_section(accuracy: ObjectAccuracy) -> Section:
         axes.set(xlim=(-0.02, 1), ylim=(-0.02, 1))
         figures.append(plots.figure("Crown outlines of the hits", axes, small=True))
     labels = {
-        "true_positives": "Hits", "false_positives": "False trees", "false_negatives": "Missed trees",
+        "true_positives": "Hits", "false_positives": "False trees",
+        "false_negatives": "Missed trees",
         "count_ratio": "Count over the reference's", "position_error_m": "Mean distance (m)",
         "over": "Over-estimation", "under": "Under-estimation", "total_error": "Total error",
         "area_difference_m2": "Reference minus found area (m²)",
@@ -187,8 +188,9 @@ def accuracy_section(accuracy: ObjectAccuracy) -> Section:
 def count_table(rows: Sequence[dict[str, Any]], file: str) -> Table:
     """Counts by region or by image."""
     columns = {
-        "trees": ("Trees", ","), "area_m2": ("Area (m²)", ",.0f"), "density_per_ha": ("A hectare", ".1f"),
-        "reference": ("Reference", ","), "count_ratio": ("Count ratio", ".2f"),
+        "trees": ("Trees", ","), "area_m2": ("Area (m²)", ",.0f"),
+        "density_per_ha": ("A hectare", ".1f"), "reference": ("Reference", ","),
+        "count_ratio": ("Count ratio", ".2f"),
     }  # fmt: skip
     keys = [key for key in columns if key in rows[0]]
     cells = [

@@ -1,0 +1,63 @@
+"""Each detector's pooled accuracy on tiles that it was not fitted on. Takes about five minutes."""
+
+from collections.abc import Iterator, Sequence
+from types import ModuleType
+
+import numpy as np
+import shapely
+
+from benchmarks import naip, palms, shared
+from benchmarks.measure import print_table
+from treegpu import detect
+from treegpu.accuracy import ObjectAccuracy, Objects
+
+
+def scored(
+    model: detect.Model, examples: Sequence[detect.Example], bands: Sequence[str]
+) -> ObjectAccuracy:
+    """Matched within 6 m of a point, or within half a box's side."""
+    parts = []
+    for own in examples:
+        trees = detect.find_trees(own.image, own.pixel_size_m, bands=bands, model=model)
+        found = shapely.points(np.column_stack([trees.row, trees.col]) * own.pixel_size_m)
+        centres = own.trees * own.pixel_size_m
+        truth = shapely.points(centres)
+        if own.diameter_m is not None:
+            half = own.diameter_m[:, None] / 2
+            truth = shapely.box(*(centres - half).T, *(centres + half).T)
+        parts.append(ObjectAccuracy.of(Objects.of(found), Objects.of(truth)))
+    return ObjectAccuracy.pooled(parts)
+
+
+def rows(data: ModuleType, diameters_m: tuple[float, float]) -> Iterator[list[str]]:
+    train, val = data.examples("train"), data.examples("val")
+    for method in ("blobs", "templates", "maxima"):
+        settings = detect.DetectSettings(method=method)
+        plain = detect.Model(detect.DetectSettings(method=method, crown_diameter_m=diameters_m))
+        fitted = (
+            detect.fit(train, bands=data.BANDS, settings=settings, verify=v).model
+            for v in (False, True)
+        )
+        unfitted, alone, full = (scored(model, val, data.BANDS) for model in (plain, *fitted))
+        values = (unfitted.f, alone.f, full.f, full.precision, full.recall)
+        yield [method, *(f"{value:.3f}" for value in values), f"{full.distance_m.mean():.2f}"]
+
+
+def main() -> None:
+    shared.require()
+    header = [
+        "Method",
+        "F, not fitted",
+        "F, `verify=false`",
+        "F, fitted",
+        "Precision",
+        "Recall",
+        "Off, m",
+    ]
+    for data, diameters in ((naip, (3, 15)), (palms, (3, 14))):
+        print(f"{data.__name__}, crown_diameter_m={list(diameters)} where not fitted\n")
+        print_table(header, rows(data, diameters))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,129 @@
+"""The detectors beside scikit-image and OpenCV, on a 2048² mosaic's NDVI. Takes three minutes."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
+
+import cv2
+import numpy as np
+import torch
+from skimage import feature, morphology
+
+from benchmarks import naip, shared
+from benchmarks.measure import print_table, timed
+from treegpu import detect
+from treegpu.detect import template_search
+from treegpu.detect.blobs import blob_candidates
+from treegpu.detect.detector import Stack
+from treegpu.detect.examples import Labels
+from treegpu.detect.maxima import maxima_candidates
+from treegpu.detect.trees import kept_apart
+from treegpu.ops.correlation import best_match
+from treegpu.ops.devices import choose_device
+
+PIXEL_M = (naip.PIXEL_M, naip.PIXEL_M)
+Race = tuple[str, str, float, float]
+
+
+def in_halves(work: Callable[[np.ndarray], object], image: np.ndarray) -> list[object]:
+    """Give a single-threaded peer both cores."""
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(work, np.array_split(image, 2)))
+
+
+def blobs(ndvi: torch.Tensor) -> Iterator[Race]:
+    def ours() -> detect.Trees:
+        trees = blob_candidates(ndvi, PIXEL_M, (3, 15), detect.BlobSettings(scales=12), 0.2)
+        return trees[kept_apart(trees, PIXEL_M, 0, 0.8)]
+
+    def theirs(part: np.ndarray) -> np.ndarray:
+        return feature.blob_doh(part, 1.77, 8.84, 12, threshold=0.0025, log_scale=True)
+
+    image, seconds = ndvi[0].double().cpu().numpy(), timed(ours)[2]
+    work = "Blobs, 12 scales, with fits and pruning"
+    yield work, "`blob_doh`", timed(lambda: in_halves(theirs, image), 0)[2], seconds
+    with mock.patch("skimage.feature.blob._prune_blobs", lambda found, *_, **__: found):
+        yield (
+            work,
+            "`blob_doh` without its pruning",
+            timed(lambda: in_halves(theirs, image), 2)[2],
+            seconds,
+        )
+
+
+def templates(ndvi: torch.Tensor, library: list[torch.Tensor]) -> Iterator[Race]:
+    image = ndvi[0].cpu().numpy()
+    groups = [
+        torch.stack([t for t in library if len(t) == side]) for side in {len(t) for t in library}
+    ]
+
+    def best_of(own: list[torch.Tensor]) -> np.ndarray:
+        best = np.full_like(image, -1)
+        for template in own:
+            scores = cv2.matchTemplate(image, template.numpy(), cv2.TM_CCOEFF_NORMED)
+            inner = best[(slice(len(template) // 2, -(len(template) // 2)),) * 2]
+            np.maximum(inner, scores, out=inner)
+        return best
+
+    def theirs() -> np.ndarray:
+        with ThreadPoolExecutor(2) as pool:
+            return np.maximum(*pool.map(best_of, (library[::2], library[1::2])))
+
+    work = f"Best of {len(library)} templates of 9 to 21 px"
+    yield work, "`matchTemplate`", timed(theirs, 3)[2], timed(lambda: best_match(ndvi, groups))[2]
+
+
+def maxima(ndvi: torch.Tensor) -> Iterator[Race]:
+    def theirs(part: np.ndarray) -> np.ndarray:
+        disk = morphology.disk(2)
+        part = morphology.closing(morphology.opening(part, disk), disk)
+        part = morphology.closing(
+            morphology.reconstruction(morphology.erosion(part, disk), part), disk
+        )
+        part = morphology.reconstruction(morphology.dilation(part, disk), part, "erosion")
+        return morphology.local_maxima(part)
+
+    settings = detect.MaximaSettings(window="blocks", window_m=3.6, disk_m=3, sigma_m=0)
+    seconds = timed(lambda: maxima_candidates(ndvi, PIXEL_M, (3, 15), settings))[2]
+    image = ndvi[0].cpu().numpy()
+    yield (
+        "Morphology chain and maxima",
+        "scikit-image",
+        timed(lambda: in_halves(theirs, image), 2)[2],
+        seconds,
+    )
+
+
+def main() -> None:
+    shared.require()
+    device = choose_device("auto")
+    ndvi = detect.feature(torch.from_numpy(naip.mosaic()).to(device), "ndvi", naip.BANDS)[None]
+    labels = Labels(naip.examples("train")[::19][:20], 6)
+    options = detect.TemplateSettings(source="empirical", sets=400)
+    model = detect.Model(detect.DetectSettings(method="templates", templates=options))
+    stacks = [
+        Stack(part.images.to(device), part.pixel_m, naip.BANDS, model) for part in labels.parts
+    ]
+    sets = template_search.template_sets(stacks, labels, None, 0)[:100]
+    maps, _, once = timed(lambda: template_search.score_maps(stacks, sets))
+    search = timed(
+        lambda: [own.best() for own in template_search.set_curves(stacks, labels, sets, maps)], 3
+    )[2]
+
+    races = (*blobs(ndvi), *templates(ndvi, [own.values for own in maps]), *maxima(ndvi))
+    print_table(
+        ["Work", "Peer", "Peer, s", "Ours, s", "Times as fast"],
+        (
+            [work, peer, f"{theirs:.2f}", f"{ours:.2f}", f"{theirs / ours:.1f}"]
+            for work, peer, theirs, ours in races
+        ),
+    )
+    print(
+        f"Score maps of {len(maps)} templates on 20 tiles: {once:.2f} s. With the search over "
+        f"{len(sets)} sets and every threshold: {once + search:.2f} s, "
+        f"{1 + search / once:.1f} times that."
+    )
+
+
+if __name__ == "__main__":
+    main()
