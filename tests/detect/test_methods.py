@@ -3,6 +3,7 @@ from datetime import datetime
 import numpy as np
 import pytest
 import shapely
+import shapely.affinity
 import torch
 from affine import Affine
 from skimage import morphology

@@ -100,7 +100,7 @@ class Regions:
         """Read regions, of which some must touch an image. Unnamed ones are numbered from 1."""
         features = _polygons(path, "regions", grids[0])
         columns = {plain(name): name for name in features.columns}
-        texts = [c for c in features.columns if features[c].map(type).eq(str).all()]
+        texts = [c for c in features.columns if all(isinstance(v, str) for v in features[c])]
         column = next(
             (columns[name] for name in _NAME_COLUMNS if name in columns), next(iter(texts), None)
         )
