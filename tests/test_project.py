@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     {"errors"}, {"ops", "settings"}, {"accuracy"}, {"srm", "detect", "synthetic"}, {"io"},
-    {"report", "config"}, {"jobs"}, {"cli"}, {"__main__", "__init__"},
+    {"report", "config", "tiling"}, {"jobs"}, {"cli"}, {"__main__", "__init__"},
 ]  # fmt: skip
 
 

@@ -24,7 +24,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("treegpu: error:", " ".join(str(error).splitlines()), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("treegpu: interrupted; nothing was written.", file=sys.stderr)
+        print(
+            "treegpu: interrupted; the same command goes on from any finished tiles.",
+            file=sys.stderr,
+        )
         return 130
 
 

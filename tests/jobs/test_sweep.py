@@ -9,7 +9,7 @@ from treegpu.accuracy.sweeps import SweepTable
 from treegpu.config.commands import Srm
 from treegpu.config.sweeps import Sweep, plan
 from treegpu.jobs.demo import write_scene
-from treegpu.jobs.sweep import device_for
+from treegpu.ops.devices import device_for
 
 
 @pytest.fixture(scope="module")

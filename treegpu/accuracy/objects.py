@@ -42,6 +42,11 @@ class Objects:
         score = np.full(len(shapes), np.nan) if score is None else np.asarray(score, float)
         return cls(shapes, np.asarray(centres, float).reshape(-1, 2), score)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Objects"]) -> "Objects":
+        """Several sets as one."""
+        return cls(*(np.concatenate([getattr(p, own.name) for p in parts]) for own in fields(cls)))
+
     def __len__(self) -> int:
         return len(self.shapes)
 

@@ -41,6 +41,23 @@ class Command:
 
 
 @dataclass(frozen=True, kw_only=True)
+class TiledCommand(Command):
+    """Keys of the commands that work tile by tile."""
+
+    tile_px: int | None = setting(None, "side of a tile; null suits the free memory")
+    workers: int | None = setting(None, "start this many Dask workers on this machine")
+    scheduler: str | None = setting(None, "address of a running Dask scheduler")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        side, workers = self.tile_px, self.workers
+        require(side is None or 32 <= side <= 16384, "tile_px", side, "choose 32 to 16384")
+        require(workers is None or 1 <= workers <= 256, "workers", workers, "choose 1 to 256")
+        if workers and self.scheduler:
+            raise InputError("workers starts a cluster and scheduler joins one; give one of them.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class MapCommand(Command):
     """Keys of the commands that super-resolve."""
 
@@ -157,7 +174,7 @@ class DetectorCommand(MatchCommand, DetectSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Detect(DetectorCommand, ScoreCommand):
+class Detect(DetectorCommand, ScoreCommand, TiledCommand):
     """Find, size and count trees."""
 
     name = "detect"
@@ -201,7 +218,7 @@ class Assess(ScoreCommand):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sharpen(Command):
+class Sharpen(TiledCommand):
     """Give a multispectral image the detail of its pan band."""
 
     name = "sharpen"

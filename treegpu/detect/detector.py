@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from treegpu.detect import features, outlines
-from treegpu.detect.blobs import blob_candidates
-from treegpu.detect.maxima import maxima_candidates
+from treegpu.detect.blobs import blob_candidates, scale_ladder
+from treegpu.detect.maxima import maxima_candidates, window_sides
 from treegpu.detect.rendering import synthetic_templates
+from treegpu.detect.scalespace import coarsest_step
 from treegpu.detect.templates import Template, template_candidates
 from treegpu.detect.trees import PixelSize, Trees, kept_apart, pixel_sides
 from treegpu.detect.verifier import Verifier, describe
 from treegpu.errors import InputError, warn
 from treegpu.ops.devices import as_float, chunk_numbers, full_precision, in_batches
+from treegpu.ops.moments import Moments
 from treegpu.settings.detect import MAX_DIAMETER_PX, MAX_TEMPLATES, MIN_DIAMETER_PX, DetectSettings
 
 # Without a threshold, a blob needs this score and a top this height, in NDVI. Both fall to a
@@ -84,8 +86,14 @@ class Stack:
     """``(B, K, H, W)`` images of one pixel size, and the steps of detecting with one model."""
 
     def __init__(
-        self, images: Tensor, pixel_m: tuple[float, float], bands: Sequence[str], model: Model
+        self,
+        images: Tensor,
+        pixel_m: tuple[float, float],
+        bands: Sequence[str],
+        model: Model,
+        moments: Moments | None = None,
     ) -> None:
+        self._moments = moments
         self.images, self.pixel_m, self.bands, self.model = images, pixel_m, bands, model
         self.settings = settings = completed(model.settings, bands)
         self.unit_m = math.sqrt(math.prod(pixel_m))
@@ -93,9 +101,17 @@ class Stack:
         self.diameters_m = visible_diameters(settings, self.unit_m)
 
     @cached_property
+    def moments(self) -> Moments:
+        """Those of each image's scene, as :func:`scene_moments` gives them."""
+        given = self._moments or scene_moments(self.images, self.bands, self.model)
+        return given.to(self.images.device)
+
+    @cached_property
     def surface(self) -> Tensor:
         """The feature, with crowns bright."""
-        values = features.feature(self.images, self.settings.feature or "", self.bands)
+        name = self.settings.feature or ""
+        moments = None if features.is_index(name) else self.moments
+        values = features.feature(self.images, name, self.bands, moments=moments)
         dark = self.settings.method == "blobs" and self.settings.blobs.polarity == "dark"
         return -values if dark else values
 
@@ -143,13 +159,18 @@ class Stack:
     def _evident(self) -> Trees:
         """The candidates that stand out by the defaults, each against its own image."""
         surface, narrow = self.surface, _EXG_RANGE if self.settings.feature == "exg" else 1
-        mean = surface.nanmean((1, 2))
-        spread = (surface - mean[:, None, None]).square_().nanmean((1, 2)).sqrt_()
+        if features.is_index(self.settings.feature or ""):
+            mean, spread = self.moments.mean[..., -1], self.moments.cov[..., -1, -1].sqrt()
+        else:
+            *_, deviation, size = features.projection(
+                self.moments, self.settings.feature or "", self.bands
+            )
+            mean, spread = torch.zeros_like(size), deviation / size
         if self.settings.method == "blobs":
             usual, level = _CONTRAST * narrow, _CONTRAST_IN_SPREADS * spread
         else:
             usual, level = _HEIGHT * narrow, mean + _HEIGHT_IN_SPREADS * spread
-        level = level.nan_to_num_(usual).clamp_(usual / 4, usual)
+        level = level.nan_to_num(usual).clamp(usual / 4, usual).to(surface).expand(len(surface))
         if self.settings.method == "templates":
             # Correlation is blind to contrast, so the feature must be high there as well.
             trees = self.candidates(_CORRELATION)
@@ -188,6 +209,46 @@ class Stack:
         return replace(trees, diameter_m=gain * trees.diameter_m**power)
 
 
+def _in_models_order(
+    images: Tensor, roles: Sequence[str], model: Model
+) -> tuple[Tensor, Sequence[str]]:
+    if model.bands is None or tuple(roles) == model.bands:
+        return images, roles
+    return images[..., _positions(model.bands, roles), :, :], model.bands
+
+
+def scene_moments(images: Tensor, bands: Sequence[str], model: Model) -> Moments:
+    """All that detection takes from a whole scene. The moments of its tiles add up to this."""
+    images, bands = _in_models_order(images, bands, model)
+    name = completed(model.settings, bands).feature or ""
+    if features.is_index(name):
+        images = features.feature(images, name, bands).unsqueeze(-3)
+    return Moments.of(images)
+
+
+def reach_px(pixel_m: tuple[float, float], bands: Sequence[str], model: Model) -> tuple[int, int]:
+    """How far around a tile the image bears on its trees, and the alignment of its corner.
+
+    That is the filters' reach and three steps from rival to rival. Suppression, and reconstruction
+    along a flat ridge, can in principle carry further.
+    """
+    settings = completed(model.settings, model.bands or bands)
+    unit = math.sqrt(math.prod(pixel_m))
+    low, high = visible_diameters(settings, unit)
+    rivals = max(settings.min_distance_m or 0, high)
+    filters = max([2.5 * high, *(len(t.values) * t.pixel_size_m / 2 for t in model.templates)])
+    maxima, align = settings.maxima, 1
+    if model.verifier:
+        filters = max(filters, 5.2 * math.sqrt(low * high))
+    if settings.method == "blobs":
+        align = coarsest_step(scale_ladder((low / unit, high / unit), settings.blobs.scales)[-1])
+    elif settings.method == "maxima":
+        filters += 5 * (maxima.disk_m or 0) + 3 * (maxima.sigma_m or 0)
+        if maxima.window == "blocks":
+            align = math.lcm(*window_sides(maxima, pixel_m))
+    return math.ceil((filters + 3 * rivals) / min(pixel_m)), align
+
+
 def visible_diameters(settings: DetectSettings, pixel_size_m: float) -> tuple[float, float]:
     """The part of the crown range that pixels of this size can show."""
     low, high = settings.diameters_m
@@ -220,6 +281,7 @@ def find_trees(
     settings: DetectSettings | None = None,
     model: Model | None = None,
     grow: bool = False,
+    moments: Moments | None = None,
 ) -> Trees:
     """Find and size the trees in an image, or in a batch of them, in raster order.
 
@@ -230,6 +292,7 @@ def find_trees(
         settings: The method and its parameters; blobs by default.
         model: A fitted detector, instead of ``settings``.
         grow: Also grow each crown's outline, and take its diameter from that.
+        moments: For a tile, the :func:`scene_moments` of its scene.
     """
     if settings is not None and model is not None:
         raise InputError("a model holds its own settings; give either settings or model.")
@@ -243,12 +306,13 @@ def find_trees(
         raise InputError(
             f"bands names {len(roles)}, but the image has {images.shape[1]}; name each one."
         )
-    if model.bands is not None and roles != model.bands:
-        images, roles = images[:, _positions(model.bands, roles)], model.bands
+    images, order = _in_models_order(images, roles, model)
     pixel_m = pixel_sides(pixel_size_m)
 
     def work(members: Sequence[int]) -> Trees:
-        trees = Stack(images[members[0] : members[-1] + 1], pixel_m, roles, model).detect(grow)
+        trees = Stack(images[members[0] : members[-1] + 1], pixel_m, order, model, moments).detect(
+            grow
+        )
         return replace(trees, image=trees.image + members[0])
 
     size = max(1, chunk_numbers(images.device) // math.prod(images.shape[2:]))

@@ -9,6 +9,7 @@ from torch import Tensor
 from treegpu.errors import InputError, suggest
 from treegpu.ops.devices import as_float
 from treegpu.ops.filters import gaussian_mean
+from treegpu.ops.moments import Moments
 from treegpu.settings.detect import TreeMaskSettings
 
 _NEEDS = {"ndvi": ("red", "nir"), "exg": ("red", "green", "blue"), "brightness": (), "pc1": ()}
@@ -36,7 +37,9 @@ def bands_needed(name: str) -> tuple[str, ...]:
     return () if re.fullmatch(r"band\d+", name) else _NEEDS.get(name, (name,))
 
 
-def feature(image: Tensor, name: str, bands: Sequence[str] | None = None) -> Tensor:
+def feature(
+    image: Tensor, name: str, bands: Sequence[str] | None = None, *, moments: Moments | None = None
+) -> Tensor:
     """One band computed from ``(..., K, H, W)``, with NaN for nodata.
 
     Args:
@@ -46,6 +49,7 @@ def feature(image: Tensor, name: str, bands: Sequence[str] | None = None) -> Ten
             ``band1`` and on. All but the two indices are departures from the image's mean, in
             units of its root mean square. A leading ``-`` gives the negative.
         bands: The bands' roles.
+        moments: For a tile, those of the scene's bands.
     """
     image = as_float(image)
     count = image.shape[-3]
@@ -53,7 +57,7 @@ def feature(image: Tensor, name: str, bands: Sequence[str] | None = None) -> Ten
     if len(bands) != count:
         raise InputError(f"bands names {len(bands)}, but the image has {count}; name each one.")
     if name.startswith("-"):
-        return -feature(image, name[1:], bands)
+        return -feature(image, name[1:], bands, moments=moments)
     known = [*_NEEDS, *filter(None, bands), *(f"band{k}" for k in range(1, count + 1))]
     if name not in (*known, "red", "green", "blue", "nir"):
         raise InputError(f"feature={name} is not known for this image; {suggest(name, known)}")
@@ -70,14 +74,9 @@ def feature(image: Tensor, name: str, bands: Sequence[str] | None = None) -> Ten
         total = band("red") + band("green") + band("blue")
         values = _ratio(3 * band("green") - total, total).clamp_(-1, 2)
     else:
-        if name == "brightness":
-            values = image.mean(-3)
-        elif name == "pc1":
-            values = _first_component(image)
-        else:
-            values = band(name) if name in bands else image[..., int(name[4:]) - 1, :, :]
-        level = values.square().nanmean((-2, -1), keepdim=True).sqrt()
-        values = _ratio(values - values.nanmean((-2, -1), keepdim=True), level)
+        axis, mean, _, level = projection(moments or Moments.of(image), name, bands)
+        values = (image * axis.to(image)[..., None, None]).sum(-3)
+        values = _ratio(values - mean.to(image)[..., None, None], level.to(image)[..., None, None])
     return values.masked_fill_(~image.sum(-3).isfinite(), torch.nan)
 
 
@@ -85,13 +84,25 @@ def _ratio(part: Tensor, whole: Tensor) -> Tensor:
     return (part / whole).masked_fill_(whole <= 0, 0)
 
 
-def _first_component(image: Tensor) -> Tensor:
-    """The projection on the axis of most variance, which is turned to point towards bright."""
-    values = image.flatten(-2)
-    centred = (values - values.nanmean(-1, keepdim=True)).nan_to_num_(0)
-    axis = torch.linalg.eigh((centred @ centred.mT).double()).eigenvectors[..., -1].to(image.dtype)
-    axis = torch.where(axis.sum(-1, keepdim=True) < 0, -axis, axis)
-    return (image * axis[..., None, None]).sum(-3)
+def is_index(name: str) -> bool:
+    """Whether a feature is computed from each pixel alone."""
+    return name.lstrip("-") in ("ndvi", "exg")
+
+
+def projection(moments: Moments, name: str, bands: Sequence[str]) -> tuple[Tensor, ...]:
+    """A linear feature's band weights, and its mean, deviation and root mean square."""
+    name, count = name.lstrip("-"), len(bands)
+    mean, cov = moments.mean[..., :count], moments.cov[..., :count, :count]
+    axis = torch.full_like(mean, 1 / count if name == "brightness" else 0)
+    if name == "pc1":
+        axis = torch.linalg.eigh(cov).eigenvectors[..., -1]
+        # The axis is turned to point towards bright.
+        axis = torch.where(axis.sum(-1, keepdim=True) < 0, -axis, axis)
+    elif name != "brightness":
+        axis[..., bands.index(name) if name in bands else int(name[4:]) - 1] = 1
+    centre = (axis * mean).sum(-1)
+    variance = (axis[..., None] * cov * axis[..., None, :]).sum((-2, -1)).clamp(min=0)
+    return axis, centre, variance.sqrt(), (variance + centre**2).sqrt()
 
 
 def greenness(image: Tensor, sigma_px: tuple[float, float], bands: Sequence[str]) -> Tensor:

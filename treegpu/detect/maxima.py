@@ -25,6 +25,11 @@ def morphology_chain(images: Tensor, radius_px: int) -> Tensor:
     return -reconstruct(-dilate(values, footprint), -values)
 
 
+def window_sides(settings: MaximaSettings, pixel_m: tuple[float, float]) -> list[int]:
+    """The rows and columns of a fixed window or a block."""
+    return [max(1, round((settings.window_m or 0) / side)) for side in pixel_m]
+
+
 def maxima_candidates(
     images: Tensor,
     pixel_m: tuple[float, float],
@@ -37,7 +42,6 @@ def maxima_candidates(
     """
     assert settings.disk_m is not None
     assert settings.sigma_m is not None
-    assert settings.window_m is not None
     unit = math.sqrt(math.prod(pixel_m))
     surface, missing = images, images.isnan()
     radius = math.floor(settings.disk_m / unit / 2)
@@ -58,7 +62,7 @@ def maxima_candidates(
         index, row.to(height) + 0.5, col.to(height) + 0.5, torch.full_like(height, math.nan), height
     )
 
-    sides = [max(1, round(settings.window_m / side)) for side in pixel_m]
+    sides = window_sides(settings, pixel_m)
     if settings.window == "blocks":
         _, rows, cols = images.shape
         order = height.argsort(descending=True, stable=True)

@@ -84,7 +84,7 @@ def hessian_pyramid(
     The response is positive on bright blobs only. ``aspect`` is a pixel's height over its width,
     and ``scales`` rise.
     """
-    steps = [_step(s / max(aspect, 1 / aspect)) for s in scales]
+    steps = [coarsest_step(s / max(aspect, 1 / aspect)) for s in scales]
     reach = 4.5 * math.sqrt(scales[-1] * max(aspect, 1 / aspect))
     margin = steps[-1] * (math.ceil(reach / steps[-1]) + BORDER + 9)
     copy, copy_step, origin = mirrored(images, (margin, margin), (margin, margin)), 1, -margin
@@ -108,7 +108,8 @@ def hessian_pyramid(
     return levels
 
 
-def _step(s: float) -> int:
+def coarsest_step(s: float) -> int:
+    """The decimation at which a scale is kept."""
     return 2 ** max(0, math.floor(math.log(s / _LEAST_VARIANCE, 4)))
 
 

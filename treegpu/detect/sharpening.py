@@ -5,14 +5,16 @@ from torch import Tensor
 
 from treegpu.errors import InputError
 from treegpu.ops.devices import as_float
+from treegpu.ops.moments import Moments
 
 
-def sharpen(image: Tensor, pan: Tensor) -> Tensor:
+def sharpen(image: Tensor, pan: Tensor, *, moments: Moments | None = None) -> Tensor:
     """Give ``(K, H, W)`` bands, already resampled to pan's grid, the detail of ``(H, W)`` pan.
 
     Pan is scaled to the mean and spread of the bands' average, and takes that average's place in
     each band in proportion to the band's regression on it. Band means are kept. The result is NaN
-    where either input is; if either is constant, the bands come back as they are.
+    where either input is; if either is constant, the bands come back as they are. For a tile,
+    ``moments`` gives the scene's, of the bands followed by pan.
     """
     image = as_float(image)
     pan = as_float(pan).to(image)
@@ -21,20 +23,11 @@ def sharpen(image: Tensor, pan: Tensor) -> Tensor:
             f"the image is {tuple(image.shape)} and pan {tuple(pan.shape)}; "
             "resample the image to pan's grid first."
         )
-    intensity = image.mean(0)
-    unknown = ~(intensity + pan).isfinite()
-
-    def centred(values: Tensor) -> Tensor:
-        values = values.masked_fill(unknown, torch.nan)
-        return values - values.nanmean((-2, -1), keepdim=True)
-
-    smooth, sharp = centred(intensity), centred(pan)
-    variance, pan_variance = smooth.square().nanmean(), sharp.square().nanmean()
-    gains = (centred(image) * smooth).nanmean((1, 2), keepdim=True) / variance
-    detail = sharp * (variance / pan_variance).sqrt() - smooth
-    varied = (variance > 1e-12 * intensity.square().nanmean()) & (
-        pan_variance > 1e-12 * pan.square().nanmean()
-    )
-    return torch.where(varied, torch.addcmul(image, gains, detail), image).masked_fill_(
-        unknown, torch.nan
-    )
+    moments = (moments or Moments.of(torch.cat([image, pan[None]]))).to(image.device)
+    mean, cov = moments.mean, moments.cov
+    level, variance, pan_variance = mean[:-1].mean(), cov[:-1, :-1].mean(), cov[-1, -1]
+    varied = (variance > 1e-12 * level**2) & (pan_variance > 1e-12 * mean[-1] ** 2)
+    gains = torch.where(varied, cov[:-1, :-1].mean(1) / variance, 0).to(image.dtype)
+    stretch = torch.where(varied, (variance / pan_variance).sqrt(), 0)
+    detail = (pan - mean[-1]) * stretch - (image.mean(0) - level)
+    return torch.addcmul(image, gains[:, None, None], detail)

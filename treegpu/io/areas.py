@@ -48,24 +48,49 @@ def _mask_file(path: str, key: str, name: str) -> Path | None:
     return by_stem(files_in(file, RASTER_SUFFIXES | VECTOR_SUFFIXES), f"{key}={path}").get(name)
 
 
-def read_mask(path: str, key: str, name: str, grid: Grid) -> Flags:
-    """The pixels under polygons, or under a raster's non-zero values; a folder pairs by stem."""
-    file = _mask_file(path, key, name)
-    if file is None:
-        return np.zeros(grid.shape, bool)
-    if is_vector(file):
-        return burnt(_polygons(file, key, grid).geometry.to_numpy(), grid)
-    marked, own = _marked(file, key)
-    if not own.georeferenced:
-        own = grid.derived(Affine.scale(*np.divide(grid.shape, own.shape)[::-1]), own.shape)
-    values = resample(marked[None].astype(np.float32), own, grid, "nearest")[0]
-    if np.isnan(values).all():
-        raise InputError(f"{key}={file} does not overlap {name}; check that both cover one place.")
-    return values > 0
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """The ground under polygons, or under the non-zero values of a raster with ``grid``."""
+
+    file: Path
+    key: str
+    grid: Grid
+    polygons: Any = None
+
+    @classmethod
+    def open(cls, path: str, key: str, name: str, grid: Grid) -> "Mask | None":
+        """The mask of an image. A folder pairs by stem, and may have none for it."""
+        file = _mask_file(path, key, name)
+        if file is None:
+            return None
+        if is_vector(file):
+            return cls(file, key, grid, _polygons(file, key, grid).geometry.to_numpy())
+        with opened(file, key) as dataset:
+            own = grid_of(dataset, key)
+        if not own.georeferenced:
+            own = grid.derived(Affine.scale(*np.divide(grid.shape, own.shape)[::-1]), own.shape)
+        if own.window_over(grid) is None:
+            raise InputError(
+                f"{key}={file} does not overlap {name}; check that both cover one place."
+            )
+        return cls(file.absolute(), key, own)
+
+    def on(self, grid: Grid) -> Flags:
+        """The masked pixels of the image's grid, or of a part of it."""
+        if self.polygons is not None:
+            return burnt(self.polygons, grid)
+        window = self.grid.window_over(grid, 1)
+        if window is None:
+            return np.zeros(grid.shape, bool)
+        with opened(self.file, self.key) as dataset:
+            values = np.nan_to_num(dataset.read([1], window=window.ranges, masked=True).filled(0))
+        return (
+            resample((values != 0).astype("f4"), self.grid.window(window), grid, "nearest")[0] > 0
+        )
 
 
 def in_mask(path: str, key: str, name: str, grid: Grid, points: Floats) -> Flags:
-    """Which of ``(N, 2)`` map coordinates lie in such a mask."""
+    """Which of ``(N, 2)`` map coordinates lie in a mask, as :class:`Mask` reads it."""
     file = _mask_file(path, key, name)
     inside = np.zeros(len(points), bool)
     if file is not None and is_vector(file):

@@ -1,17 +1,19 @@
 """Writing cloud-optimised GeoTIFFs."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
+import rasterio.shutil
 from numpy.typing import NDArray
 from rasterio.errors import NotGeoreferencedWarning
 
-from treegpu.io.grid import Grid
+from treegpu.io.grid import Grid, Window
+from treegpu.io.raster import bounded_cache
 
 FORMAT = 1
 
@@ -32,8 +34,32 @@ def created(path: Path, grid: Grid, values: NDArray[Any], **options: Any) -> Ite
             yield dataset
 
 
+@contextmanager
+def streamed_values(
+    path: Path, grid: Grid, names: Sequence[str]
+) -> Iterator[Callable[[Window, NDArray[Any]], None]]:
+    """Yield a writer of ``(K, rows, cols)`` windows of named float32 bands, with NaN for nodata.
+
+    A cloud-optimised file cannot be written in parts, so they go to a draft that is then copied.
+    """
+    draft, (rows, cols) = path.with_suffix(".draft"), grid.shape
+    with warnings.catch_warnings(), bounded_cache():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        with rasterio.open(
+            draft, "w", driver="GTiff", height=rows, width=cols, count=len(names), dtype="float32",
+            crs=grid.crs, transform=grid.transform, nodata=np.nan, tiled=True, bigtiff="yes",
+        ) as dataset:  # fmt: skip
+            dataset.descriptions = tuple(names)
+            dataset.update_tags(TREEGPU_FORMAT=FORMAT)
+            yield lambda window, values: dataset.write(values, window=window.ranges)
+        rasterio.shutil.copy(
+            draft, path, driver="COG", compress="deflate", level=1, predictor="yes",
+            resampling="average", bigtiff="if_safer", num_threads="all_cpus",
+        )  # fmt: skip
+    draft.unlink()
+
+
 def write_values(path: Path, grid: Grid, values: NDArray[Any], names: Sequence[str]) -> None:
-    """Write ``(K, H, W)`` float32 bands with their names, and NaN for nodata."""
-    values = values.astype(np.float32, copy=False)
-    with created(path, grid, values, nodata=np.nan, predictor="yes", resampling="average") as file:
-        file.descriptions = tuple(names)
+    """Write such bands in one piece."""
+    with streamed_values(path, grid, names) as write:
+        write(grid.whole, values)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyproj
@@ -19,6 +19,28 @@ Floats = NDArray[np.float64]
 # Where a projection distorts less than this, as UTM does, its own lengths are kept, so that
 # areas agree with a GIS's.
 _TOLERATED_DISTORTION = 0.005
+
+
+class Window(NamedTuple):
+    """A rectangle of pixels."""
+
+    top: int
+    left: int
+    rows: int
+    cols: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.cols
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.top + self.rows), slice(self.left, self.left + self.cols)
+
+    @property
+    def ranges(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """As rasterio takes it."""
+        return (self.top, self.top + self.rows), (self.left, self.left + self.cols)
 
 
 @dataclass(frozen=True)
@@ -44,6 +66,26 @@ class Grid:
     def derived(self, to_pixels: Affine, shape: tuple[int, int]) -> "Grid":
         """The grid whose positions ``to_pixels`` takes to this one's."""
         return replace(self, shape=shape, transform=self.transform @ to_pixels)
+
+    @property
+    def whole(self) -> Window:
+        return Window(0, 0, *self.shape)
+
+    def window(self, window: Window) -> "Grid":
+        """The grid of a part of this one."""
+        return self.derived(Affine.translation(window.left, window.top), window.shape)
+
+    def window_over(self, other: "Grid", margin: int = 0) -> Window | None:
+        """The part of this grid under another, with a margin; None if they do not meet."""
+        outline = shapely.segmentize(other.footprint, other.footprint.length / 64)
+        points = reprojector(other.crs, self.crs)(shapely.get_coordinates(outline))
+        places = np.array(self.position(*points.T))
+        places = places[:, np.isfinite(places).all(0)]
+        if not places.size or (places.max(1) <= 0).any() or (places.min(1) >= self.shape).any():
+            return None
+        top, left = np.maximum(np.floor(places.min(1)) - margin, 0).astype(int).tolist()
+        bottom, right = np.minimum(np.ceil(places.max(1)) + margin, self.shape).astype(int).tolist()
+        return Window(top, left, bottom - top, right - left)
 
     def xy(self, row: Any, col: Any) -> tuple[Floats, Floats]:
         """Map coordinates of positions."""

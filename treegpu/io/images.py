@@ -2,9 +2,11 @@
 
 import glob
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 from treegpu.errors import InputError
+from treegpu.io.raster import opened
 
 RASTER_SUFFIXES = {".tif", ".tiff", ".jpg", ".jpeg", ".png", ".jp2", ".vrt", ".img", ".bmp"}
 
@@ -43,3 +45,17 @@ def find_images(pattern: str, key: str = "image") -> dict[str, Path]:
         cause = "holds no images" if path.is_dir() else "does not exist, and matches no images"
         raise InputError(f"{key}={pattern} {cause}; check the path.")
     return by_stem(paths, f"{key}={pattern}")
+
+
+def files_behind(path: Path) -> list[Path]:
+    """Every file that an input may be read from: a folder's, a glob's, a VRT's, and sidecars."""
+    if path.is_dir():
+        files = list(path.iterdir())
+    elif path.is_file():
+        files = [path, *path.parent.glob(f"{glob.escape(path.stem)}.*")]
+    else:
+        files = [Path(own) for own in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+    for file in [own for own in files if own.suffix.lower() == ".vrt"]:
+        with suppress(InputError), opened(file, "image") as dataset:
+            files += map(Path, dataset.files)
+    return [file for file in files if file.is_file()]

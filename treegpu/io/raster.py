@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from rasterio.warp import reproject
 
 from treegpu.errors import InputError, warn
 from treegpu.io.files import existing, first_line
-from treegpu.io.grid import Grid
+from treegpu.io.grid import Grid, Window
 
 Pixels = NDArray[np.float32]
 
@@ -28,7 +29,14 @@ _ROLES = {
     "blue": "blue", "green": "green", "red": "red",
     "nir": "nir", "near infrared": "nir", "near-infrared": "nir", "nir1": "nir",
 }  # fmt: skip
+# Pixels read beyond a target grid, for the resampling kernel.
+_KERNEL_MARGIN = 4
 _PLANE = 'LOCAL_CS["plane",UNIT["metre",1]]'
+
+
+def bounded_cache() -> Any:
+    """Hold GDAL's block cache, by default a twentieth of the machine's memory, to 128 MB."""
+    return rasterio.Env(GDAL_CACHEMAX=2**27)
 
 
 @contextmanager
@@ -37,7 +45,7 @@ def opened(path: str | Path, key: str) -> Iterator[Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            with rasterio.open(existing(path, key).absolute()) as dataset:
+            with bounded_cache(), rasterio.open(existing(path, key).absolute()) as dataset:
                 yield dataset
     except RasterioError as error:
         raise InputError(
@@ -102,24 +110,48 @@ class Raster:
             if dataset.crs and pixel_size_m is not None:
                 warn(f"pixel_size_m is not used, as {path} has a CRS.")
             grid = grid_of(dataset, key, pixel_size_m)
-        return cls(Path(path), key, grid, indexes, tuple(b.strip().lower() for b in bands), alpha)
+        return cls(
+            Path(path).absolute(),
+            key,
+            grid,
+            indexes,
+            tuple(b.strip().lower() for b in bands),
+            alpha,
+        )
 
-    def read(self) -> Pixels:
+    def read_on(self, grid: Grid, method: str) -> Pixels:
+        """The values on another grid, for which only the pixels under it are read."""
+        window = self.grid.window_over(grid, _KERNEL_MARGIN)
+        if window is None:
+            return np.full((len(self.indexes), *grid.shape), np.nan, np.float32)
+        return resample(self.read(window), self.grid.window(window), grid, method)
+
+    def read(self, window: Window | None = None) -> Pixels:
         """``(K, H, W)`` values, with NaN in all bands where any band is missing."""
+        window = window or self.grid.whole
         with opened(self.path, self.key) as dataset:
-            stored = dataset.read(self.indexes)
-            missing = np.zeros(self.grid.shape, bool)
+            stored = dataset.read(self.indexes, window=window.ranges)
+            missing = np.zeros(window.shape, bool)
             if stored.dtype.kind == "f":
                 missing |= ~(np.abs(stored) < _ABSURD).all(0)
             if self.alpha is not None:
-                missing |= dataset.read(self.alpha) == 0
+                missing |= dataset.read(self.alpha, window=window.ranges) == 0
             flags = dataset.mask_flag_enums[self.indexes[0] - 1]
             if MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags:
-                missing |= dataset.read_masks(self.indexes[0]) == 0
+                missing |= dataset.read_masks(self.indexes[0], window=window.ranges) == 0
             tags = [dataset.nodatavals[index - 1] for index in self.indexes]
-        missing |= _tagged(stored, tags) | _border_fill((stored == 0).all(0))
-        stored[:, missing] = 0
-        values = stored.astype(np.float32)
+        if any(tag is not None for tag in tags):
+            missing |= _tagged(stored, tags)
+        zero = ~np.asarray(stored.any(0))
+        # Fill that reaches into a window crosses its border.
+        if zero[[0, -1]].any() or zero[:, [0, -1]].any():
+            whole = window == self.grid.whole
+            missing |= _fill(
+                _extents([zero]) if whole else _data_extents(self, self.path.stat().st_mtime_ns),
+                window,
+            )
+        with np.errstate(over="ignore"):
+            values = stored.astype(np.float32, copy=False)
         values[:, missing] = np.nan
         return values
 
@@ -149,14 +181,42 @@ def _tagged(stored: NDArray[Any], tags: Sequence[float | None]) -> NDArray[np.bo
     return np.asarray(hits.all(0) if stored.dtype == np.uint8 else hits.any(0))
 
 
-def _border_fill(zero: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Zeros that run along their row or column to the image's edge."""
-    fill = np.zeros_like(zero)
-    if zero.any():
-        for axis in (0, 1):
-            fill |= np.logical_and.accumulate(zero, axis)
-            fill |= np.flip(np.logical_and.accumulate(np.flip(zero, axis), axis), axis)
-    return fill
+def _extents(strips: Iterable[NDArray[np.bool_]]) -> list[NDArray[Any]]:
+    """The first and last non-zero pixel of each row and column, from strips of zero flags."""
+    lefts, rights, top, bottom, row = [], [], np.inf, -np.inf, 0
+    for zero in strips:
+        for axis in (1, 0):
+            empty = zero.all(axis)
+            first = np.where(empty, np.inf, zero.argmin(axis))
+            last = np.where(empty, -np.inf, zero.shape[axis] - 1 - np.flip(zero, axis).argmin(axis))
+            if axis:
+                lefts.append(first)
+                rights.append(last)
+        top, bottom = np.minimum(top, row + first), np.maximum(bottom, row + last)
+        row += len(zero)
+    return [np.concatenate(lefts), np.concatenate(rights), np.asarray(top), np.asarray(bottom)]
+
+
+@lru_cache(maxsize=8)
+def _data_extents(raster: Raster, changed: int) -> list[NDArray[Any]]:
+    """The extents of a file as of its time of change, read in strips."""
+    rows, cols = raster.grid.shape
+    step = 256 * max(1, 2**14 // cols)
+    with opened(raster.path, raster.key) as dataset:
+        windows = (Window(top, 0, min(step, rows - top), cols) for top in range(0, rows, step))
+        return _extents(~dataset.read(raster.indexes, window=own.ranges).any(0) for own in windows)
+
+
+def _fill(extents: list[NDArray[Any]], window: Window) -> NDArray[np.bool_]:
+    """Untagged fill: the zeros that run along their row or column to the image's edge."""
+    (left, right, top, bottom), (rows, cols) = extents, window.slices
+    row, col = np.ogrid[rows, cols]
+    return (
+        (col < left[rows, None])
+        | (col > right[rows, None])
+        | (row < top[cols])
+        | (row > bottom[cols])
+    )
 
 
 def resample(values: Pixels, source: Grid, target: Grid, method: str) -> Pixels:

@@ -21,6 +21,7 @@ from treegpu.io.grid import Floats, Grid
 
 FORMAT = 1
 _CORNERS = 32
+_BATCH = 20_000
 
 
 def outlines(ids: NDArray[Any], grid: Grid) -> NDArray[np.object_]:
@@ -81,18 +82,56 @@ def stored_images(path: Path) -> dict[str, Grid] | None:
     }
 
 
-def write_trees(
+class TreeWriter:
+    """Streams the layers ``trees`` and ``crowns``, with the same columns and ``tree_id`` from 1.
+
+    Shapes are in the first image's CRS. All images' grids go into the metadata, so that labels in
+    pixels can later be compared with the file alone.
+    """
+
+    def __init__(self, path: Path, images: Mapping[str, Grid]) -> None:
+        self.path, self.images, self.written = path, images, 0
+        self._waiting: list[dict[str, NDArray[Any]]] = []
+        self._count = 0
+
+    def add(
+        self,
+        points: NDArray[np.object_],
+        crowns: NDArray[np.object_],
+        columns: Mapping[str, NDArray[Any]],
+    ) -> None:
+        """Take some trees, which are written once there are enough."""
+        self._waiting.append({"trees": points, "crowns": crowns, **columns})
+        self._count += len(points)
+        if self._count >= _BATCH:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write what is waiting. Call it at the end."""
+        if self._waiting:
+            table = {
+                key: np.concatenate([own[key] for own in self._waiting]) for key in self._waiting[0]
+            }
+            table = {"tree_id": self.written + np.arange(1, self._count + 1), **table}
+            _write_layers(
+                self.path,
+                self.images,
+                table.pop("trees"),
+                table.pop("crowns"),
+                table,
+                self.written > 0,
+            )
+            self.written, self._waiting, self._count = self.written + self._count, [], 0
+
+
+def _write_layers(
     path: Path,
     images: Mapping[str, Grid],
-    points: NDArray[np.object_],
-    crowns: NDArray[np.object_],
-    columns: Mapping[str, NDArray[Any]],
+    points: Any,
+    crowns: Any,
+    table: Mapping[str, Any],
+    append: bool,
 ) -> None:
-    """Write the layers ``trees`` and ``crowns``, with the same columns and ``tree_id`` from 1.
-
-    The shapes are in the first image's CRS. All images' grids go into the metadata, so that labels
-    in pixels can later be compared with the file alone.
-    """
     grid = next(iter(images.values()))
     described = {
         name: {
@@ -104,7 +143,6 @@ def write_trees(
         for name, own in images.items()
     }
     metadata = {"TREEGPU_FORMAT": str(FORMAT), "TREEGPU_IMAGES": json.dumps(described)}
-    table = {"tree_id": np.arange(1, len(points) + 1), **columns}
     for layer, kind, geometry in (("trees", "Point", points), ("crowns", "MultiPolygon", crowns)):
         frame = gpd.GeoDataFrame(table, geometry=gpd.GeoSeries(geometry, crs=grid.crs))
         with warnings.catch_warnings():
@@ -113,6 +151,7 @@ def write_trees(
                 path,
                 layer=layer,
                 driver="GPKG",
+                mode="a" if append else "w",
                 geometry_type=kind,
                 promote_to_multi=layer == "crowns",
                 layer_metadata=metadata if layer == "trees" else {"TREEGPU_FORMAT": str(FORMAT)},

@@ -1,6 +1,7 @@
 """``treegpu assess`` for individual trees."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from affine import Affine
@@ -17,10 +18,12 @@ from treegpu.io.raster import Raster
 from treegpu.io.trees import stored_images
 from treegpu.io.vector import is_vector, read_features
 from treegpu.jobs.run import Outcome, Run
+from treegpu.jobs.sources import SURVEY_PX
 from treegpu.jobs.tally import MAPS, Tally
-from treegpu.report import pictures
+from treegpu.report import overview, pictures
 from treegpu.report.page import Page, Section
 from treegpu.report.trees import accuracy_headlines, size_plot
+from treegpu.tiling.windows import Needs, cut
 
 
 def run(config: Assess, result: Path, job: Run) -> Outcome:
@@ -41,13 +44,10 @@ def run(config: Assess, result: Path, job: Run) -> Outcome:
         tally = Tally(config, grids, read_objects(config.reference, "reference", grids))
     with job.stage("solve"):
         for name in grids:
-            picture = valid = None
-            if name in rasters:
-                values = rasters[name].read()
-                valid = np.isfinite(values[0])
-                if len(tally.maps) < MAPS:
-                    picture = pictures.stretch(values[pictures.display_bands(rasters[name].roles)])
-            tally.add(name, found[name], valid=valid, picture=picture)
+            more: dict[str, Any] = {}
+            if name in rasters and len(tally.by_image) < MAPS:
+                more["picture"] = _picture(rasters[name])
+            tally.add(name, found[name][tally.count(name, found[name].centres)], **more)
     with job.stage("report"):
         summary, sections = tally.finish(job.folder)
         sizes = [
@@ -61,6 +61,14 @@ def run(config: Assess, result: Path, job: Run) -> Outcome:
     return Outcome(
         {"trees": trees, **summary}, Page(f"Accuracy of {result.name}", headlines, sections)
     )
+
+
+def _picture(raster: Raster) -> pictures.Picture:
+    shape, view = raster.grid.shape, overview.Overview(raster.grid.shape)
+    for tile in cut(shape, SURVEY_PX, Needs(0, 0)):
+        shown = raster.read(tile.core)[pictures.display_bands(raster.roles)]
+        view.add(tile.core, overview.thinned(shown, tile.core, shape))
+    return pictures.stretch(view.values)
 
 
 def _plane(config: Assess, result: Path) -> dict[str, Grid]:

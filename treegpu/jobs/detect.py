@@ -1,9 +1,9 @@
 """``treegpu detect``: find, size and count trees."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, fields, replace
-from typing import Any
+from itertools import groupby
 
 import numpy as np
 import shapely
@@ -14,49 +14,68 @@ from treegpu.accuracy import Objects
 from treegpu.config.commands import Detect
 from treegpu.detect.detector import completed, visible_diameters
 from treegpu.errors import warn
-from treegpu.io.areas import burnt
-from treegpu.io.grid import Grid, reprojector
+from treegpu.io.grid import Floats, Grid, reprojector
 from treegpu.io.models import read_model
 from treegpu.io.objects import read_objects
-from treegpu.io.trees import circles, rings, write_trees
-from treegpu.jobs.imagery import Source, detector_settings, open_sources
+from treegpu.io.trees import TreeWriter, circles, rings
+from treegpu.jobs.detect_tiles import TREE, Detection, needs_of, survey
+from treegpu.jobs.imagery import detector_settings, open_sources
 from treegpu.jobs.run import Outcome, Run
+from treegpu.jobs.sources import Source
 from treegpu.jobs.tally import MAPS, Tally
-from treegpu.report import pictures
+from treegpu.report import overview, pictures
 from treegpu.report.page import Page, Section
 from treegpu.report.trees import accuracy_headlines, count_headlines, size_plot
+from treegpu.tiling.store import Arrays
+from treegpu.tiling.windows import Tile
 
 # What a user may still change in a fitted model.
 _ADJUSTABLE = ("threshold", "min_distance_m", "tree_mask")
 
 
 def run(config: Detect, job: Run) -> Outcome:
-    """Detect trees in each image in turn."""
+    """Detect trees tile by tile, and write them as they come."""
+    sources = open_sources(config, job)
     with job.stage("read"):
-        sources = open_sources(config)
         grids = {source.name: source.grid for source in sources}
         model = _model(config, sources[0].grid)
         reference = (
             None if config.reference is None else read_objects(config.reference, "reference", grids)
         )
         tally = Tally(config, grids, reference)
-    tables = []
-    with job.progress("Detecting", "image", len(sources), warn_first=False) as tick:
-        for source in sources:
-            tables.append(_one_image(source, model, config, tally, job))
-            tick()
+    tiles = [
+        tile
+        for k, own in enumerate(sources)
+        for tile in job.tiler.cut(own.grid.shape, needs_of(own, model), k)
+    ]
+    places = None
+    if reference is not None:
+        places = [
+            np.column_stack(grids[name].position(*own.centres.T)) for name, own in reference.items()
+        ]
+    task = Detection(
+        sources,
+        model,
+        survey(sources, model, tiles, job),
+        config.outlines == "grown",
+        tally.regions,
+        places,
+    )
+    writer, sizes = TreeWriter(job.folder / "trees.gpkg", grids), []
+    for index, results in groupby(job.tiles("Detecting", task, tiles), lambda pair: pair[0].image):
+        sizes += _gather(sources[index], results, tally, writer, job)
     with job.stage("write"):
-        table = {key: np.concatenate([own[key] for own in tables]) for key in tables[0]}
-        write_trees(job.folder / "trees.gpkg", grids, table.pop("point"), table.pop("crown"), table)
+        writer.flush()
     with job.stage("report"):
         counted, sections = tally.finish(job.folder)
-        area_m2, trees = sum(row["area_m2"] for row in tally.by_image), len(table["score"])
+        diameter_m = np.concatenate(sizes)
+        area_m2, trees = sum(row["area_m2"] for row in tally.by_image), len(diameter_m)
         used = completed(model.settings, model.bands or sources[0].raster.roles)
         summary = {
             "trees": trees,
             "area_m2": area_m2,
             "density_per_ha": trees / area_m2 * 1e4 if area_m2 else 0.0,
-            "crown_area_m2": float(table["area_m2"].sum()),
+            "crown_area_m2": float(np.pi * (diameter_m**2).sum() / 4),
             "images": len(sources),
             **{
                 key: value
@@ -66,7 +85,7 @@ def run(config: Detect, job: Run) -> Outcome:
             **counted,
         }
         truth = np.concatenate([own.reference_diameter_m for own in tally.scores] or [np.empty(0)])
-        sections.insert(1, Section("Crown sizes", figures=[size_plot(table["diameter_m"], truth)]))
+        sections.insert(1, Section("Crown sizes", figures=[size_plot(diameter_m, truth)]))
     title = (
         f"Trees in {sources[0].raster.path.name if len(sources) == 1 else f'{len(sources)} images'}"
     )
@@ -101,51 +120,73 @@ def _model(config: Detect, grid: Grid) -> detect.Model:
     )
 
 
-def _one_image(
-    source: Source, model: detect.Model, config: Detect, tally: Tally, job: Run
-) -> dict[str, Any]:
-    """The columns of an image's trees, with shapes in the first image's CRS."""
-    grid, roles = source.grid, source.raster.roles
-    with job.stage("read"):
-        values = source.read(job.device)
-    with job.stage("solve"):
-        trees = detect.find_trees(
-            values, grid.pixel_size_m, bands=roles, model=model, grow=config.outlines == "grown"
+def _gather(
+    source: Source,
+    results: Iterable[tuple[Tile, Arrays]],
+    tally: Tally,
+    writer: TreeWriter,
+    job: Run,
+) -> list[Floats]:
+    """Write and tally one image's tiles, and return its trees' diameters."""
+    grid, shown = source.grid, len(tally.by_image) < MAPS
+    to_first = reprojector(grid.crs, next(iter(tally.grids.values())).crs)
+    view = overview.Overview(grid.shape) if shown else None
+    windows = overview.insets(grid.shape) if shown else []
+    parts, sizes, ground = [], [], []
+    for tile, result in results:
+        with job.stage("write"):
+            trees = {k.removeprefix(TREE): v for k, v in result.items() if k.startswith(TREE)}
+            kept = tally.count(source.name, np.column_stack(grid.xy(trees["row"], trees["col"])))
+            trees = {name: column[kept] for name, column in trees.items()}
+            found = as_objects(trees, grid)
+            placed = found.moved(to_first)
+            columns = {
+                "image": np.full(len(found), source.name),
+                **{name: trees[name] for name in ("score", "diameter_m")},
+                "area_m2": np.pi * trees["diameter_m"] ** 2 / 4,
+                **{k: v for k, v in trees.items() if k not in ("row", "col", "radii_m")},
+            }
+            writer.add(shapely.points(placed.centres), placed.shapes, columns)
+        if windows and tally.reference is None:
+            # Outlines are most of a tree's memory, and only the insets still need them.
+            row, col = trees["row"], trees["col"]
+            near = [
+                (row >= w.top) & (row < w.top + w.rows) & (col >= w.left) & (col < w.left + w.cols)
+                for w in windows
+            ]
+            found = replace(found, shapes=np.where(np.any(near, 0), found.shapes, np.array(None)))
+        parts.append(found)
+        sizes.append(trees["diameter_m"])
+        ground.append(
+            (result["area_m2"], result.get("region_areas_m2", 0), result.get("unseen", ()))
         )
-    with job.stage("write"):
-        found = as_objects(trees, grid)
+        if view:
+            view.add(tile.core, result["overview"])
     with job.stage("report"):
-        valid = values.isfinite().all(0).cpu().numpy()
-        surveyed = valid & burnt(tally.regions.on(grid), grid) if tally.regions else valid
-        picture = picture_of(values, roles) if len(tally.maps) < MAPS else None
-        kept = tally.add(
-            source.name, found, float(surveyed.sum() * grid.pixel_area_m2()), valid, picture
+        areas, region_areas, unseen = zip(*ground, strict=True)
+        roles = source.raster.roles
+        tally.add(
+            source.name,
+            Objects.joined(parts),
+            area_m2=float(sum(areas)),
+            region_areas_m2=np.sum(region_areas, 0),
+            unseen=np.concatenate(unseen),
+            picture=pictures.stretch(view.values) if view else None,
+            insets=[
+                (w, picture_of(source.image(source.read(w), job.device), roles)) for w in windows
+            ],
         )
-    first = next(iter(tally.grids.values()))
-    found = found.moved(reprojector(grid.crs, first.crs))
-    diameter = trees.diameter_m.double().cpu().numpy()
-    columns = {
-        "point": shapely.points(found.centres),
-        "crown": found.shapes,
-        "image": np.full(len(found), source.name),
-        "score": found.score,
-        "diameter_m": diameter,
-        "area_m2": np.pi * diameter**2 / 4,
-        **{name: own.double().cpu().numpy() for name, own in trees.attributes.items()},
-    }
-    return {key: own[kept] for key, own in columns.items()}
+    return sizes
 
 
-def as_objects(trees: detect.Trees, grid: Grid) -> Objects:
+def as_objects(trees: Arrays, grid: Grid) -> Objects:
     """Trees in map coordinates, with their grown outlines or else circles."""
-    row, col, diameter, score = (
-        v.double().cpu().numpy() for v in (trees.row, trees.col, trees.diameter_m, trees.score)
-    )
-    if trees.radii_m is None:
-        crowns = circles(grid, row, col, diameter)
+    row, col = trees["row"], trees["col"]
+    if "radii_m" in trees:
+        crowns = rings(grid, row, col, trees["radii_m"])
     else:
-        crowns = rings(grid, row, col, trees.radii_m.double().cpu().numpy())
-    return Objects.of(crowns, score, np.column_stack(grid.xy(row, col)))
+        crowns = circles(grid, row, col, trees["diameter_m"])
+    return Objects.of(crowns, trees["score"], np.column_stack(grid.xy(row, col)))
 
 
 def picture_of(values: Tensor, roles: Sequence[str]) -> pictures.Picture:

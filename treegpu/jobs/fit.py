@@ -14,8 +14,10 @@ from treegpu.io.models import write_model
 from treegpu.io.objects import read_objects
 from treegpu.io.tables import write_csv
 from treegpu.jobs.detect import as_objects, picture_of
-from treegpu.jobs.imagery import Source, detector_settings, open_sources
+from treegpu.jobs.detect_tiles import tree_arrays
+from treegpu.jobs.imagery import detector_settings, open_sources
 from treegpu.jobs.run import Outcome, Run, check_memory
+from treegpu.jobs.sources import Source
 from treegpu.report.fit import fit_page
 from treegpu.report.page import Figure
 from treegpu.report.trees import tree_map
@@ -27,7 +29,7 @@ def run(config: Fit, job: Run) -> Outcome:
     """Fit on every image. One without labels counts as having no trees."""
     assert config.reference is not None
     with job.stage("read"):
-        sources = open_sources(config)
+        sources = open_sources(config, job)
         roles = sources[0].raster.roles
         for source in sources:
             if source.raster.roles != roles:
@@ -36,7 +38,7 @@ def run(config: Fit, job: Run) -> Outcome:
                 )
         pixels = sum(math.prod(source.grid.shape) for source in sources)
         check_memory(
-            pixels * (20 + 12 * len(roles)), f"image={config.image}", "fit on fewer images"
+            pixels * (80 + 12 * len(roles)), f"image={config.image}", "crop it to the labelled area"
         )
         grids = {source.name: source.grid for source in sources}
         settings, allometry = detector_settings(config, sources[0].grid)
@@ -93,7 +95,7 @@ def _example(
 ) -> detect.Example:
     grid = source.grid
     return detect.Example(
-        source.read(device),
+        source.image(source.read(), device),
         grid.pixel_size_m,
         torch.from_numpy(mover(~grid.transform)(truth.centres)).flip(1),
         torch.from_numpy(truth.moved(mover(grid.to_metres)).diameter),
@@ -111,7 +113,10 @@ def _map(
 ) -> Figure:
     grid, roles = source.grid, source.raster.roles
     found = as_objects(
-        detect.find_trees(example.image, example.pixel_size_m, bands=roles, model=model), grid
+        tree_arrays(
+            detect.find_trees(example.image, example.pixel_size_m, bands=roles, model=model)
+        ),
+        grid,
     )
     if regions:
         found, truth = (own[regions.count(own.centres, grid)[0]] for own in (found, truth))

@@ -1,56 +1,29 @@
 """The images of ``detect`` and ``fit``, and the settings that depend on them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
-import torch
 from rasterio.crs import CRS
-from torch import Tensor
 
 from treegpu.config.commands import DetectorCommand
 from treegpu.detect import Allometry, DetectSettings, sun_position
 from treegpu.errors import InputError, warn
-from treegpu.io.areas import read_mask
+from treegpu.io.areas import Mask
 from treegpu.io.grid import Grid, mover, reprojector
 from treegpu.io.images import find_images
 from treegpu.io.raster import Raster
 from treegpu.io.tables import read_table
 from treegpu.jobs.fine_grid import open_pan
-from treegpu.jobs.run import check_memory
-from treegpu.jobs.sharpen import sharpened
+from treegpu.jobs.run import Run
+from treegpu.jobs.sources import Source, with_pan
 
 _FIELD_COLUMNS = ("dbhcm", "crowndiameterm", "heightm", "crownheightm")
 
 
-@dataclass(frozen=True)
-class Source:
-    """One image, with its pan band and mask if it has them."""
-
-    name: str
-    raster: Raster
-    pan: Raster | None
-    mask: str | None
-
-    @property
-    def grid(self) -> Grid:
-        return (self.pan or self.raster).grid
-
-    def read(self, device: torch.device) -> Tensor:
-        """``(K, H, W)`` on ``grid``, with NaN for nodata and under the mask."""
-        if self.pan:
-            values = sharpened(self.raster, self.pan, device)
-        else:
-            values = torch.from_numpy(self.raster.read()).to(device)
-        if self.mask is not None:
-            hidden = torch.from_numpy(read_mask(self.mask, "mask", self.name, self.grid))
-            values.masked_fill_(hidden.to(device), torch.nan)
-        return values
-
-
-def open_sources(config: DetectorCommand) -> list[Source]:
-    """Check the header of every image."""
+def open_sources(config: DetectorCommand, job: Run) -> list[Source]:
+    """Check the header of every image, and survey a pan band."""
     assert config.image is not None
     paths = find_images(config.image)
     if config.pan is not None and len(paths) > 1:
@@ -64,14 +37,11 @@ def open_sources(config: DetectorCommand) -> list[Source]:
             warn("the bands were taken as red, green, blue and nir; if that is wrong, set bands.")
             raster = replace(raster, roles=("red", "green", "blue", "nir"))
         raster.grid.pixel_area_m2()  # Crowns need metres, so an unknown pixel size is refused now.
-        source = Source(
-            name, raster, None if config.pan is None else open_pan(config.pan, raster), config.mask
-        )
-        check_memory(
-            math.prod(source.grid.shape) * (80 + 12 * len(raster.roles)),
-            f"image={path}",
-            "crop the image",
-        )
+        source = Source(name, raster)
+        if config.pan is not None:
+            source = with_pan(source, open_pan(config.pan, raster), job)
+        if config.mask is not None:
+            source = replace(source, mask=Mask.open(config.mask, "mask", name, source.grid))
         sources.append(source)
     if len({source.grid.crs is None for source in sources}) > 1:
         raise InputError(f"only some of image={config.image} have a CRS; run the two kinds apart.")

@@ -1,17 +1,18 @@
 """What surrounds every job: its device, output folder, timing, warnings and summary."""
 
 import importlib
-import os
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import psutil
 import torch
+from rasterio.errors import NotGeoreferencedWarning
 from tqdm import tqdm
 
 from treegpu import __version__
@@ -19,12 +20,19 @@ from treegpu.config.commands import Command
 from treegpu.config.stored import write_config
 from treegpu.errors import InputError, TreegpuError, TreegpuWarning
 from treegpu.io.files import first_line, write_json
+from treegpu.io.images import files_behind
 from treegpu.io.output import SUMMARY, files_of, staged
 from treegpu.ops.devices import choose_device
 from treegpu.report.page import Page
 from treegpu.settings.schema import leaves
+from treegpu.tiling.executors import Task
+from treegpu.tiling.store import Arrays, Store, fingerprint
+from treegpu.tiling.tiler import Tiler
+from treegpu.tiling.windows import Tile
 
 SUMMARY_FORMAT = 1
+WORK = ".treegpu-tiles"
+_NOT_IN_RESULT = ("out", "overwrite", "workers", "scheduler")
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,7 @@ class Run:
 
     folder: Path
     device: torch.device
+    tiler: Tiler
     quiet: bool = False
     seconds: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -72,6 +81,13 @@ class Run:
             disable=self.quiet,
         ) as bar:  # fmt: skip
             yield bar.update
+
+    def tiles(self, title: str, task: Task, tiles: Sequence[Tile]) -> Iterator[tuple[Tile, Arrays]]:
+        """One pass over tiles, under a progress bar. Each of a run's passes needs its own title."""
+        with self.progress(title, "tile", len(tiles), warn_first=False) as tick:
+            for pair in self.tiler.map(title.lower().replace(" ", "-"), task, tiles):
+                yield pair
+                tick()
 
     def tell_warnings(self) -> None:
         """Print new warnings. They wait until the inputs are accepted: a refusal stands alone."""
@@ -107,25 +123,31 @@ def execute(
     keys = [k for k, own in leaves(type(config)).items() if own.metadata["path"] and k != "out"]
     inputs = {Path(path) for own in (config, *others) for k in keys if (path := getattr(own, k))}
     with _explained(out), staged(out, overwrite=config.overwrite, inputs=inputs) as folder:
-        run = Run(folder, device, quiet)
-        with _collecting(run.warnings):
-            outcome = job(config, run)
+        with _tiling(config, out, inputs, device) as tiler:
+            run = Run(folder, device, tiler, quiet)
+            with _collecting(run.warnings):
+                outcome = job(config, run)
+        for stage, spent in tiler.seconds.items():
+            run.seconds[stage] = run.seconds.get(stage, 0) + spent
         write_config(folder / "config.yaml", config, swept)
         with run.stage("report"):
             settings = (folder / "config.yaml").read_text(encoding="utf-8")
             outcome.page.write(folder / "report.html", run.warnings, settings)
         seconds = {**run.seconds, "total": time.perf_counter() - start}
+        tiles = {"computed": tiler.computed, "resumed": tiler.resumed}
         summary = {
             "format": SUMMARY_FORMAT,
             "command": config.name,
             "version": __version__,
             **outcome.summary,
+            **({"tiles": tiles} if any(tiles.values()) else {}),
             "device": str(device),
             "seconds": {stage: round(value, 4) for stage, value in seconds.items()},
             "warnings": run.warnings,
             "files": files_of(folder),
         }
         write_json(folder / SUMMARY, summary)
+    tiler.store.clear(others=True)
     run.tell_warnings()
     if not quiet:
         for label, value in outcome.page.headlines:
@@ -134,15 +156,36 @@ def execute(
     return summary
 
 
+@contextmanager
+def _tiling(config: Command, out: Path, inputs: set[Path], device: torch.device) -> Iterator[Tiler]:
+    """The run's tiler. Its finished tiles outlive anything but a refusal of the inputs."""
+    settings = {key: value for key, value in asdict(config).items() if key not in _NOT_IN_RESULT}
+    files = {
+        file
+        for path in inputs
+        for file in files_behind(path)
+        if not file.is_relative_to(out / WORK)
+    }
+    store = Store(out / WORK, fingerprint([config.name, settings], files))
+    options = {key: getattr(config, key, None) for key in ("tile_px", "workers", "scheduler")}
+    earlier = store.holds_tiles()
+    try:
+        with Tiler(store, device, config.device, **options) as tiler:
+            yield tiler
+    except BaseException as error:
+        if not store.holds_tiles() or (isinstance(error, InputError) and not earlier):
+            store.clear(others=False)
+        raise
+
+
 def check_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse work that cannot fit in this machine's memory, before anything is allocated."""
-    if hasattr(os, "sysconf"):
-        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if needed > installed:
-            raise InputError(
-                f"{what} needs about {needed / 1e9:.0f} GB, and this machine has "
-                f"{installed / 1e9:.0f}; {remedy}."
-            )
+    installed = psutil.virtual_memory().total
+    if needed > installed:
+        raise InputError(
+            f"{what} needs about {needed / 1e9:.0f} GB, and this machine has "
+            f"{installed / 1e9:.0f}; {remedy}."
+        )
 
 
 @contextmanager
@@ -150,6 +193,8 @@ def _collecting(messages: list[str]) -> Iterator[None]:
     """Gather the library's warnings, each once; all others take their usual course."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", TreegpuWarning)
+        # Set here too, as the filters that a reading thread sets for itself are not its own.
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
         usual = warnings.showwarning
 
         def show(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
@@ -169,7 +214,7 @@ def _explained(out: Path) -> Iterator[None]:
         yield
     except (torch.OutOfMemoryError, MemoryError) as error:
         raise TreegpuError(
-            "memory ran out; crop the image, lower the scale, or use device=cpu."
+            "memory ran out; use smaller tiles or a smaller image, or device=cpu."
         ) from error
     except OSError as error:
         raise TreegpuError(

@@ -1,35 +1,31 @@
 """``treegpu sharpen``: Gram-Schmidt sharpening."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
-from torch import Tensor
 
-from treegpu import detect
 from treegpu.config.commands import Sharpen
-from treegpu.errors import InputError
-from treegpu.io.geotiff import write_values
-from treegpu.io.raster import Raster, resample
+from treegpu.io.geotiff import streamed_values
+from treegpu.io.raster import Raster
 from treegpu.jobs.fine_grid import open_pan
 from treegpu.jobs.run import Outcome, Run
-from treegpu.report import pictures
-from treegpu.report.page import Page, Section
+from treegpu.jobs.sources import Data, Source, with_pan
+from treegpu.report import overview, pictures
+from treegpu.report.page import Figure, Page, Section
+from treegpu.tiling.store import Arrays
+from treegpu.tiling.windows import Needs, Tile
 
 
-def sharpened(image: Raster, pan: Raster, device: torch.device) -> Tensor:
-    """The image's bands on pan's grid, with pan's detail."""
-    if len(image.indexes) < 2:
-        raise InputError(
-            f"image={image.path} has one band, which sharpening would replace; leave pan out."
-        )
-    if pan.grid.pixel_area_m2() > 1.001 * image.grid.pixel_area_m2():
-        raise InputError(f"pan={pan.path} is coarser than the image; check the two files.")
-    coarse = image.read()
-    smooth, sharp = resample(coarse, image.grid, pan.grid, "cubic"), pan.read()[0]
-    if np.isfinite(coarse).any() and not np.isfinite(smooth[0] + sharp).any():
-        raise InputError(
-            f"pan={pan.path} does not overlap the image's data; check that both cover one place."
-        )
-    return detect.sharpen(*(torch.from_numpy(values).to(device) for values in (smooth, sharp)))
+@dataclass(frozen=True)
+class _Sharpening:
+    source: Source
+
+    def read(self, tile: Tile) -> Data:
+        return self.source.read(tile.core)
+
+    def compute(self, tile: Tile, data: Data, device: torch.device) -> Arrays:
+        return {"values": self.source.image(data, device).cpu().numpy()}
 
 
 def run(config: Sharpen, job: Run) -> Outcome:
@@ -44,20 +40,41 @@ def run(config: Sharpen, job: Run) -> Outcome:
             # Only the ratio of the two pixel sizes matters here.
             image = Raster.open(config.image, "image", bands=config.bands, pixel_size_m=1)
         pan = open_pan(config.pan, image)
-    with job.stage("solve"):
-        values = sharpened(image, pan, job.device).cpu().numpy()
-    with job.stage("write"):
-        write_values(job.folder / "sharpened.tif", pan.grid, values, image.roles)
-    with job.stage("report"):
-        shown = pictures.display_bands(image.roles)
-        before = resample(image.read()[shown], image.grid, pan.grid, "nearest")
-        figures = [
-            pictures.figure(caption, pictures.stretch(bands), photo=True)
-            for caption, bands in (("Image", before), ("Sharpened", values[shown]))
-        ]
-    ratio = float(np.sqrt(image.grid.pixel_area_m2() / pan.grid.pixel_area_m2()))
-    headlines = [("Bands", str(len(values))), ("Times finer", f"{ratio:.4g}")]
-    page = Page(
-        f"{image.path.name}, sharpened", headlines, [Section("Before and after", figures=figures)]
+    source = with_pan(Source(image.path.stem, image), pan, job)
+    grid, shown, view = (
+        pan.grid,
+        pictures.display_bands(image.roles),
+        overview.Overview(pan.grid.shape),
     )
-    return Outcome({"bands": len(values), "scale": ratio}, page)
+    tiles = job.tiler.cut(grid.shape, Needs(0, 40 * len(image.roles)))
+    with streamed_values(job.folder / "sharpened.tif", grid, image.roles) as write:
+        for tile, result in job.tiles("Sharpening", _Sharpening(source), tiles):
+            with job.stage("write"):
+                write(tile.core, result["values"])
+            view.add(tile.core, overview.thinned(result["values"], tile.core, grid.shape)[shown])
+
+    def figure(caption: str, bands: np.ndarray) -> Figure:
+        return pictures.figure(caption, pictures.stretch(bands), photo=True)
+
+    with job.stage("report"):
+        windows = overview.insets(grid.shape)
+        sections = (
+            [Section("The whole scene", figures=[figure("Sharpened", view.values)])]
+            if windows
+            else []
+        )
+        for window in windows or [grid.whole]:
+            before = image.read_on(grid.window(window), "nearest")[shown]
+            after = source.image(source.read(window), job.device)[shown].cpu().numpy()
+            title = (
+                f"From row {window.top}, column {window.left}" if windows else "Before and after"
+            )
+            sections.append(
+                Section(title, figures=[figure("Image", before), figure("Sharpened", after)])
+            )
+    ratio = float(np.sqrt(image.grid.pixel_area_m2() / grid.pixel_area_m2()))
+    headlines = [("Bands", str(len(image.roles))), ("Times finer", f"{ratio:.4g}")]
+    return Outcome(
+        {"bands": len(image.roles), "scale": ratio},
+        Page(f"{image.path.name}, sharpened", headlines, sections),
+    )

@@ -13,7 +13,7 @@ from treegpu.config.commands import Srm
 from treegpu.io.classmap import ClassMap, write_class_map
 from treegpu.io.files import write_json
 from treegpu.io.geotiff import write_values
-from treegpu.io.trees import outlines, write_trees
+from treegpu.io.trees import TreeWriter, outlines
 from treegpu.jobs.run import Outcome, Run
 from treegpu.jobs.srm_inputs import Inputs, read_inputs
 from treegpu.report import pictures
@@ -105,9 +105,9 @@ def _write_crowns(job: Run, inputs: Inputs, crowns: srm.Crowns) -> np.ndarray:
         "diameter_m": 2 * np.sqrt(area_m2 / np.pi),
         "area_m2": area_m2,
     }
-    write_trees(
-        job.folder / "trees.gpkg", {inputs.raster.path.stem: grid}, points, polygons, columns
-    )
+    writer = TreeWriter(job.folder / "trees.gpkg", {inputs.raster.path.stem: grid})
+    writer.add(points, polygons, columns)
+    writer.flush()
     return area_m2
 
 

@@ -24,6 +24,7 @@ from treegpu.io.tables import write_csv
 from treegpu.jobs.run import Outcome, Run, execute
 from treegpu.jobs.sweep_batch import run_as_batch
 from treegpu.jobs.sweep_table import row_of, tabulate
+from treegpu.ops.devices import device_for
 from treegpu.report.sweep import sweep_page
 
 
@@ -94,11 +95,6 @@ def _task(kind: type[Command], folder: Path, scratch: Path, composed: DictConfig
         row = {"error": f"{type(error).__name__}: {first_line(error)}"}
     write_json(scratch / f"{number}.part", row)
     (scratch / f"{number}.part").replace(scratch / f"{number}.json")
-
-
-def device_for(asked: str, number: int, gpus: int) -> str:
-    """Deal jobs out over the GPUs in turn, unless the user named one."""
-    return f"cuda:{number % gpus}" if gpus and asked in ("auto", "cuda") else asked
 
 
 @contextmanager

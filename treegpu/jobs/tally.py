@@ -1,7 +1,7 @@
 """Counting trees image by image: by region, and against a reference."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from treegpu.accuracy import ObjectAccuracy, Objects
 from treegpu.config.commands import ScoreCommand
 from treegpu.io.areas import Flags, Regions, in_mask
-from treegpu.io.grid import Grid, mover
+from treegpu.io.grid import Floats, Grid, Window, mover
 from treegpu.io.tables import write_csv
 from treegpu.report.page import Figure, Section
 from treegpu.report.pictures import Picture
@@ -37,34 +37,45 @@ class Tally:
         self.scores: list[ObjectAccuracy] = []
         self.maps: list[Figure] = []
 
+    def count(self, name: str, centres: Floats) -> Flags:
+        """Count some of an image's trees by region, and return which of them lie in one."""
+        if not self.regions:
+            return np.ones(len(centres), bool)
+        kept, counts = self.regions.count(centres, self.grids[name])
+        self.by_region[0] += counts
+        return kept
+
     def add(
         self,
         name: str,
         found: Objects,
+        *,
         area_m2: float = math.nan,
-        valid: Flags | None = None,
+        region_areas_m2: Floats | None = None,
+        unseen: Any = (),
         picture: Picture | None = None,
-    ) -> Flags:
-        """Take in one image's trees, and return which of them lie in the regions."""
+        insets: Sequence[tuple[Window, Picture]] = (),
+    ) -> None:
+        """Score and draw an image's counted trees; ``unseen`` lists the reference's on nodata."""
         grid, config = self.grids[name], self.config
-        truth = None if self.reference is None else self.reference[name]
-        if truth is not None and valid is not None:
-            row, col = (
-                np.clip(v, 0, n - 1).astype(int)
-                for v, n in zip(grid.position(*truth.centres.T), grid.shape, strict=True)
-            )
-            truth = truth[valid[row, col]]
-        kept = np.ones(len(found), bool)
+        truth, score = None, None
         if self.regions:
-            kept, counts = self.regions.count(found.centres, grid)
-            self.by_region[:2] += counts, self.regions.areas_m2(grid, valid)
-            if truth is not None:
+            self.by_region[1] += (
+                self.regions.areas_m2(grid) if region_areas_m2 is None else region_areas_m2
+            )
+        if self.reference is not None:
+            truth = self.reference[name]
+            truth = truth[~np.isin(np.arange(len(truth)), unseen)]
+            if self.regions:
                 inside, counts = self.regions.count(truth.centres, grid)
                 truth = truth[inside]
                 self.by_region[2] += counts
-        found, score = found[kept], None
-        if truth is not None:
             metres = mover(grid.to_metres)
+            doubtful = (
+                in_mask(config.canopy, "canopy", name, grid, found.centres)
+                if config.canopy
+                else None
+            )
             score = ObjectAccuracy.of(
                 found.moved(metres),
                 truth.moved(metres),
@@ -72,22 +83,18 @@ class Tally:
                 distance_m=config.match_distance_m,
                 iou=config.match_iou,
                 complete=not config.incomplete,
-                doubtful=in_mask(config.canopy, "canopy", name, grid, found.centres)
-                if config.canopy
-                else None,
+                doubtful=doubtful,
             )
             self.scores.append(score)
         self.by_image.append(
             _counts(name, len(found), area_m2, None if truth is None else len(truth))
         )
-        if len(self.maps) < MAPS:
-            outlines = self.regions.on(grid) if self.regions else None
-            self.maps.append(
-                tree_map(
-                    name, grid, picture, found, truth, score, outlines, large=len(self.grids) == 1
-                )
-            )
-        return kept
+        if len(self.by_image) <= MAPS:
+            layers = found, truth, score, self.regions.on(grid) if self.regions else None
+            self.maps.append(tree_map(name, grid, picture, *layers, large=len(self.grids) == 1))
+            for window, own in insets:
+                caption = f"{name}, from row {window.top}, column {window.left}"
+                self.maps.append(tree_map(caption, grid.window(window), own, *layers, large=False))
 
     def finish(self, folder: Path) -> tuple[dict[str, Any], list[Section]]:
         """Write the tables of counts; return the summary's entries and the report's sections."""

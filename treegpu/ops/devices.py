@@ -32,6 +32,11 @@ def choose_device(name: str) -> torch.device:
     return torch.device(name)
 
 
+def device_for(asked: str, number: int, gpus: int) -> str:
+    """Deal jobs or workers out over the GPUs in turn, unless the user named one."""
+    return f"cuda:{number % gpus}" if gpus and asked in ("auto", "cuda") else asked
+
+
 def chunk_numbers(device: torch.device) -> int:
     """How many numbers one op should take: what a CPU keeps in cache, or what fills a GPU."""
     return 2**20 if device.type == "cpu" else 2**26

@@ -19,6 +19,7 @@ from treegpu.report.pictures import Picture
 _FOUND, _HIT, _FALSE, _MISSED = "#ffe228", "#38d0ff", "#ff7a1a", "#ff3df2"
 # Beyond this many trees, outlines would merge into one blot.
 _MAX_OUTLINES = 5000
+_MAX_POINTS = 30_000
 _MAX_ROWS = 60
 
 
@@ -78,10 +79,14 @@ def tree_map(
             ("Not judged", _FOUND, found[~score.hit & ~score.false]),
             ("Missed", _MISSED, truth[~score.found]),
         ]
-    crowded = len(found) > _MAX_OUTLINES
-    for label, colour, own in layers:
-        if len(own):
-            own = own.moved(to_pixels)
+    layers = [
+        (a, b, own[shapely.intersects_xy(grid.footprint, *own.centres.T)]) for a, b, own in layers
+    ]
+    total = sum(len(own) for *_, own in layers)
+    crowded = total > _MAX_OUTLINES
+    for label, colour, everything in layers:
+        if len(everything):
+            own = everything[:: 1 + total // _MAX_POINTS].moved(to_pixels)
             missed = label == "Missed"
             size = 1 if crowded else 5 if missed else 2 if shapely.area(own.shapes).any() else 4
             axes.plot(
@@ -90,7 +95,7 @@ def tree_map(
                 ms=size,
                 mew=1.2 * missed,
                 color=colour,
-                label=f"{label} ({len(own):,})",
+                label=f"{label} ({len(everything):,})",
             )
             if not crowded:
                 _outline(axes, own.shapes, colour, 1.1)

@@ -1,0 +1,61 @@
+"""Running a task over tiles, and going on from those that are already done."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import torch
+
+from treegpu.errors import warn
+from treegpu.tiling.executors import SECONDS, WARNINGS, Executor, Local, Task, cluster
+from treegpu.tiling.store import Arrays, Store
+from treegpu.tiling.windows import Needs, Tile, cut, side_for
+
+
+class Tiler(ExitStack):
+    """One run's tile size, store and executor. A cluster starts at the first tile that needs it."""
+
+    def __init__(
+        self,
+        store: Store,
+        device: torch.device,
+        asked_device: str,
+        *,
+        tile_px: int | None,
+        workers: int | None,
+        scheduler: str | None,
+    ) -> None:
+        super().__init__()
+        self.store, self.device, self.tile_px = store, device, tile_px
+        self.computed = self.resumed = 0
+        self.seconds = {"read": 0.0, "solve": 0.0}
+        self._cluster = (workers, scheduler, asked_device)
+        self._executor: Executor | None = None if workers or scheduler else Local(device)
+
+    def cut(self, shape: tuple[int, int], needs: Needs, image: int = 0) -> list[Tile]:
+        """A scene's tiles, of the user's size or of one that suits the memory."""
+        return cut(shape, self.tile_px or side_for(needs, self.device), needs, image)
+
+    def map(self, name: str, task: Task, tiles: Sequence[Tile]) -> Iterator[tuple[Tile, Arrays]]:
+        """Each tile with its result, in order. ``name`` tells a run's passes apart."""
+        done = {tile for tile in tiles if self.store.has(f"{name}_{tile.key}")}
+        if self._executor is None:
+            scratch = Path(self.store.folder, "workers")
+            self._executor = self.enter_context(cluster(*self._cluster, scratch))
+        with closing(self._executor.map(task, [t for t in tiles if t not in done])) as results:
+            for tile in tiles:
+                if tile in done:
+                    result = self.store.load(f"{name}_{tile.key}")
+                    self.resumed += 1
+                else:
+                    result = next(results)
+                    for stage, value in zip(
+                        self.seconds, result.pop(SECONDS).tolist(), strict=True
+                    ):
+                        self.seconds[stage] += value
+                    self.computed += 1
+                    if len(tiles) > 1:
+                        self.store.save(f"{name}_{tile.key}", result)
+                for message in result.pop(WARNINGS, ()):
+                    warn(str(message))
+                yield tile, result

@@ -1,0 +1,86 @@
+"""Cutting a scene into tiles."""
+
+import math
+from dataclasses import dataclass
+
+import psutil
+import torch
+
+from treegpu.io.grid import Window
+
+# Beyond this a CPU gains nothing from larger tiles, as they leave its caches.
+_CPU_TILE_BYTES = 800e6
+_MAX_SIDE = 8192
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A ``core`` whose result is kept, within the ``padded`` window that it is computed on."""
+
+    image: int
+    core: Window
+    padded: Window
+
+    @property
+    def key(self) -> str:
+        return "_".join(map(str, (self.image, *self.core, *self.padded)))
+
+    @property
+    def inner(self) -> tuple[slice, slice]:
+        """The core's place in the padded window."""
+        core, padded = self.core, self.padded
+        return Window(core.top - padded.top, core.left - padded.left, *core.shape).slices
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a method asks of its tiles.
+
+    Attributes:
+        halo: Pixels around a core that can affect its result.
+        bytes_a_pixel: Its peak memory.
+        align: Padded windows must start at a multiple of this.
+    """
+
+    halo: int
+    bytes_a_pixel: float
+    align: int = 1
+
+
+def cut(shape: tuple[int, int], side: int, needs: Needs, image: int = 0) -> list[Tile]:
+    """Tiles of at most ``side`` pixels, row by row."""
+    (rows, cols), tiles = shape, []
+    for top in range(0, rows, side):
+        for left in range(0, cols, side):
+            core = Window(top, left, min(side, rows - top), min(side, cols - left))
+            tiles.append(Tile(image, core, _padded(core, shape, needs)))
+    return tiles
+
+
+def quartered(tile: Tile, shape: tuple[int, int], needs: Needs) -> list[Tile]:
+    """A tile as up to four smaller ones."""
+    top, left = tile.core[:2]
+    parts = cut(tile.core.shape, math.ceil(max(tile.core.shape) / 2), Needs(0, 0))
+    cores = (Window(top + own.core.top, left + own.core.left, *own.core.shape) for own in parts)
+    return [Tile(tile.image, core, _padded(core, shape, needs)) for core in cores]
+
+
+def _padded(core: Window, shape: tuple[int, int], needs: Needs) -> Window:
+    top, left = (max(0, (start - needs.halo) // needs.align * needs.align) for start in core[:2])
+    bottom = min(shape[0], core.top + core.rows + needs.halo)
+    right = min(shape[1], core.left + core.cols + needs.halo)
+    return Window(top, left, bottom - top, right - left)
+
+
+def side_for(needs: Needs, device: torch.device) -> int:
+    """The tile side that suits the free memory.
+
+    It is a power of two, so that a resumed run comes to the same tiles under a like load.
+    """
+    budget = psutil.virtual_memory().available / 4
+    if device.type == "cuda":
+        budget = min(budget, torch.cuda.mem_get_info(device)[0] / 2)
+    else:
+        budget = min(budget, _CPU_TILE_BYTES)
+    fitting = max(math.sqrt(budget / needs.bytes_a_pixel) - 2 * needs.halo, needs.halo, 128)
+    return min(2 ** math.floor(math.log2(fitting)), _MAX_SIDE)
