@@ -52,7 +52,8 @@ def rotterdam_problem() -> Any:
     folder = ROOT / "data/rotterdam"
     names = {"image": "ms.tif", "pan": "pan.tif", "training": "training.geojson"}
     config = Srm(**{key: str(folder / name) for key, name in names.items()})
-    inputs = read_inputs(config, torch.device("cpu"))
+    inputs = read_inputs(config)
+    part = inputs.scene.part(inputs.scene.raster.grid.whole)
     own = inputs.statistics
-    arrays = inputs.image, inputs.pan, own.mean, 16 * own.cov, own.pan_mean, own.pan_var
+    arrays = part.image, part.pan, own.mean, 16 * own.cov, own.pan_mean, own.pan_var
     return srm_baseline().Problem(*(values.double().numpy() for values in arrays))

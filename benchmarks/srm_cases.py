@@ -8,7 +8,7 @@ import torch
 from benchmarks import shared
 from treegpu import srm, synthetic
 from treegpu.accuracy import ErrorMatrix
-from treegpu.io.classmap import read_class_map
+from treegpu.io.classmap import ClassRaster
 from treegpu.io.raster import Raster
 
 TEN_LAMS = np.linspace(0.05, 0.95, 10).tolist()
@@ -70,8 +70,8 @@ def slovenia(settings: srm.SrmSettings, seed: int = 0) -> tuple[ErrorMatrix, Err
     folder = shared.ROOT / "data/sentinel2/slovenia"
     fine = Raster.open(folder / "s2_l1c_clear.tif", "image").read()[[1, 2, 3, 7]]
     image = torch.from_numpy(synthetic.degrade(fine, 3)[0])
-    lulc = read_class_map(folder / "lulc.tif", "reference")
-    truth = lulc.labels[: 3 * image.shape[1], : 3 * image.shape[2]].copy()
+    lulc = ClassRaster.open(folder / "lulc.tif", "reference")
+    truth = lulc.read()[: 3 * image.shape[1], : 3 * image.shape[2]].copy()
     blocks = truth.reshape(image.shape[1], 3, -1, 3)
     pure = np.where(blocks.min((1, 3)) == blocks.max((1, 3)), blocks[:, 0, :, 0], 0)
     training = pure * (np.random.default_rng(seed).random(pure.shape) < 0.5)

@@ -129,16 +129,13 @@ def test_bad_input_gets_one_line_and_no_output(treegpu, files, stored, tmp_path)
     (tmp_path / "new.json").write_text('{"format": 2}')
     far = rewrite(files["pan"], tmp_path / "far.tif", transform=Affine(0.5, 0, 4e5, 0, -0.5, 5e6))
     bare = rewrite(files["image"], tmp_path / "bare.tif", crs=None, transform=None)
-    with rasterio.open(files["image"]) as file:
-        profile = {**file.profile, "driver": "GTiff", "width": 10**5, "height": 10**5}
-    rasterio.open(tmp_path / "huge.tif", "w", **profile, sparse_ok=True).close()
     cases = [
         ({"image": tmp_path / "none.tif"}, "none.tif does not exist"),
         ({"image": None}, "image is missing"),
         ({"image": files["training"]}, "cannot be read as a raster"),
         ({"image": files["pan"], "pan": files["image"]}, "swapped"),
         ({"image": bare, "pan": None}, "pixel_size_m"),
-        ({"image": tmp_path / "huge.tif"}, "crop the image"),
+        ({"srm__scale": 500}, "choose 1 to 20"),
         ({"pan": tmp_path / "cut.tif"}, "file is whole"),
         ({"pan": far}, "far.tif does not overlap"),
         ({"training": tmp_path / "far.gpkg"}, "far.gpkg does not overlap"),

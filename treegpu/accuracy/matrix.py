@@ -60,9 +60,16 @@ class ErrorMatrix:
         for labels, known in ((mapped, names), (reference, reference_names)):
             if ((labels < 0) | (labels > len(known))).any():
                 raise InputError(f"labels are out of range; number classes 1 to {len(known)}.")
-        rows, cols = len(names) + 1, len(reference_names) + 1
-        table = (mapped * cols + reference).flatten().bincount(minlength=rows * cols)
-        return _by_name(table.reshape(rows, cols)[1:, 1:].cpu().numpy(), names, reference_names)
+        return cls.of_table(
+            cross_table(mapped, reference, len(names), len(reference_names)), names, reference_names
+        )
+
+    @classmethod
+    def of_table(
+        cls, table: NDArray[np.int64], names: Sequence[str], reference_names: Sequence[str]
+    ) -> "ErrorMatrix":
+        """From a :func:`cross_table`, or a sum of them."""
+        return _by_name(table[1:, 1:], names, reference_names)
 
     def merged(self, groups: Mapping[str, Sequence[str]]) -> "ErrorMatrix":
         """Unite classes, in the map and the reference alike: ``{"grey": ["road", "roof"]}``."""
@@ -133,6 +140,15 @@ class ErrorMatrix:
             **{key: getattr(self, key).tolist() for key in by_class},
             "matrix": self.counts.tolist(),
         }
+
+
+def cross_table(
+    mapped: Any, reference: Any, classes: int, reference_classes: int
+) -> NDArray[np.int64]:
+    """The counts of each pair of labels, with nodata in the first row and column."""
+    mapped, rows, cols = torch.as_tensor(mapped).long(), classes + 1, reference_classes + 1
+    pairs = mapped * cols + torch.as_tensor(reference).to(mapped)
+    return pairs.flatten().bincount(minlength=rows * cols).reshape(rows, cols).cpu().numpy()
 
 
 def _by_name(counts: NDArray[np.int64], rows: Sequence[str], cols: Sequence[str]) -> ErrorMatrix:

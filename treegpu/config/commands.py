@@ -58,7 +58,7 @@ class TiledCommand(Command):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MapCommand(Command):
+class MapCommand(TiledCommand):
     """Keys of the commands that super-resolve."""
 
     srm: SrmSettings = field(default_factory=SrmSettings)
@@ -119,7 +119,7 @@ class Srm(MapCommand):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MatchCommand(Command):
+class MatchCommand(TiledCommand):
     """Keys of the commands that compare trees with a reference."""
 
     image: str | None = setting(None, "raster, folder of rasters, or glob", path=True)
@@ -174,7 +174,7 @@ class DetectorCommand(MatchCommand, DetectSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Detect(DetectorCommand, ScoreCommand, TiledCommand):
+class Detect(DetectorCommand, ScoreCommand):
     """Find, size and count trees."""
 
     name = "detect"

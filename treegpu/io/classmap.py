@@ -3,7 +3,8 @@
 import colorsys
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from treegpu.errors import InputError
-from treegpu.io.geotiff import created
-from treegpu.io.grid import Grid
-from treegpu.io.raster import grid_of, opened, resample
+from treegpu.io.geotiff import Writer, drafted
+from treegpu.io.grid import Grid, Window
+from treegpu.io.raster import grid_of, opened, resample, strips
 
 Colour = tuple[int, int, int]
 
@@ -32,20 +33,6 @@ _COLOURS: dict[str, Colour] = {
     "dark|road|grey|gray|paved|impervious": (134, 134, 142),
     "roof|building|built|urban|village": (196, 88, 72),
 }
-
-
-@dataclass(frozen=True, eq=False)
-class ClassMap:
-    """``(H, W)`` labels, numbered from 1 in the order of ``names``, with 0 for nodata."""
-
-    labels: NDArray[np.uint8]
-    names: tuple[str, ...]
-    grid: Grid
-
-    def on(self, grid: Grid) -> "ClassMap":
-        """The map on another grid, by nearest neighbour."""
-        values = resample(self.labels[None].astype(np.float32), self.grid, grid, "nearest")
-        return ClassMap(np.nan_to_num(values[0]).astype(np.uint8), self.names, grid)
 
 
 def class_name(value: Any) -> str:
@@ -85,35 +72,73 @@ def class_colours(names: Sequence[str]) -> list[Colour]:
     return colours
 
 
-def write_class_map(path: Path, classes: ClassMap) -> None:
-    """Write a GeoTIFF with a colour table and names, and the sidecar from which QGIS reads them."""
-    colours = {k: (*colour, 255) for k, colour in enumerate(class_colours(classes.names), 1)}
-    with created(path, classes.grid, classes.labels[None], nodata=0, resampling="nearest") as file:
+@contextmanager
+def streamed_classes(path: Path, grid: Grid, names: Sequence[str]) -> Iterator[Writer]:
+    """Yield a writer of ``(1, rows, cols)`` labels. QGIS reads the names from a sidecar."""
+    colours = {k: (*colour, 255) for k, colour in enumerate(class_colours(names), 1)}
+    with drafted(path, grid, 1, "uint8", 0, resampling="nearest") as file:
         file.write_colormap(1, {0: (0, 0, 0, 0), **colours})
-        file.update_tags(**{f"CLASS_{k}": name for k, name in enumerate(classes.names, 1)})
+        file.update_tags(**{f"CLASS_{k}": name for k, name in enumerate(names, 1)})
         file.descriptions = ("class",)
+        yield lambda window, labels: file.write(labels, window=window.ranges)
     root = ElementTree.Element("PAMDataset")
     band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
     categories = ElementTree.SubElement(band, "CategoryNames")
-    for name in ("", *classes.names):
+    for name in ("", *names):
         ElementTree.SubElement(categories, "Category").text = name
     ElementTree.ElementTree(root).write(f"{path}.aux.xml", encoding="utf-8")
 
 
-def read_class_map(path: str | Path, key: str) -> ClassMap:
-    """Read a raster of class codes, of which 0 is nodata. An unnamed class is named by its code."""
-    with opened(path, key) as dataset:
-        if dataset.count != 1:
-            raise InputError(f"{key}={path} has {dataset.count} bands; give one band of classes.")
-        grid, tags = grid_of(dataset, key), dataset.tags()
-        codes = np.nan_to_num(dataset.read(1, masked=True).filled(0))
-    named = {int(k[6:]): class_name(v) for k, v in tags.items() if re.fullmatch(r"CLASS_\d+", k)}
-    present = np.union1d(np.unique(codes), list(named))
-    present = present[present != 0]
-    if len(present) > MAX_CODES or (present % 1).any():
-        raise InputError(
-            f"{key}={path} holds {len(present)} distinct values, so it is no class map; "
-            f"give up to {MAX_CODES} whole-numbered classes."
+@dataclass(frozen=True, eq=False)
+class ClassRaster:
+    """A raster of class ``codes``, read as labels from 1 in the order of ``names``; 0 is nodata."""
+
+    path: Path
+    key: str
+    grid: Grid
+    codes: NDArray[Any]
+    names: tuple[str, ...]
+
+    @classmethod
+    def open(cls, path: str | Path, key: str) -> "ClassRaster":
+        """Scan a file for its classes. An unnamed one is named by its code."""
+        with opened(path, key) as dataset:
+            if dataset.count != 1:
+                raise InputError(
+                    f"{key}={path} has {dataset.count} bands; give one band of classes."
+                )
+            grid, tags = grid_of(dataset, key), dataset.tags()
+            named = {
+                int(k[6:]): class_name(v) for k, v in tags.items() if re.fullmatch(r"CLASS_\d+", k)
+            }
+            codes = np.array([0, *named])
+            for window in strips(grid):
+                codes = np.union1d(codes, np.unique(_codes(dataset, window)))
+                if len(codes) > MAX_CODES + 1 or (codes % 1).any():
+                    raise InputError(
+                        f"{key}={path} holds {len(codes)} or more distinct values, so it is no "
+                        f"class map; give up to {MAX_CODES} whole-numbered classes."
+                    )
+        codes = codes[codes != 0]
+        names = tuple(named.get(int(code), str(int(code))) for code in codes)
+        return cls(Path(path).absolute(), key, grid, codes, names)
+
+    def read(self, window: Window | None = None) -> NDArray[np.uint8]:
+        """The labels in a window."""
+        with opened(self.path, self.key) as dataset:
+            codes = _codes(dataset, window or self.grid.whole)
+        return np.where(codes == 0, 0, np.searchsorted(self.codes, codes) + 1).astype(np.uint8)
+
+    def on(self, grid: Grid) -> NDArray[np.uint8]:
+        """The labels on another grid, by nearest neighbour."""
+        window = self.grid.window_over(grid)
+        if window is None:
+            return np.zeros(grid.shape, np.uint8)
+        values = resample(
+            self.read(window)[None].astype("f4"), self.grid.window(window), grid, "nearest"
         )
-    labels = np.where(codes == 0, 0, np.searchsorted(present, codes) + 1).astype(np.uint8)
-    return ClassMap(labels, tuple(named.get(int(code), str(int(code))) for code in present), grid)
+        return np.nan_to_num(values[0]).astype(np.uint8)
+
+
+def _codes(dataset: Any, window: Window) -> NDArray[Any]:
+    return np.nan_to_num(dataset.read(1, window=window.ranges, masked=True).filled(0))

@@ -18,45 +18,38 @@ from treegpu.io.raster import bounded_cache
 FORMAT = 1
 
 
-@contextmanager
-def created(path: Path, grid: Grid, values: NDArray[Any], **options: Any) -> Iterator[Any]:
-    """Write ``(K, H, W)`` values; the block may add metadata to the open dataset."""
-    rows, cols = grid.shape
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        with rasterio.open(
-            path, "w", driver="COG", height=rows, width=cols, count=len(values),
-            dtype=values.dtype, crs=grid.crs, transform=grid.transform,
-            compress="deflate", level=3, bigtiff="if_safer", **options,
-        ) as dataset:  # fmt: skip
-            dataset.write(values)
-            dataset.update_tags(TREEGPU_FORMAT=FORMAT)
-            yield dataset
+Writer = Callable[[Window, NDArray[Any]], None]
 
 
 @contextmanager
-def streamed_values(
-    path: Path, grid: Grid, names: Sequence[str]
-) -> Iterator[Callable[[Window, NDArray[Any]], None]]:
-    """Yield a writer of ``(K, rows, cols)`` windows of named float32 bands, with NaN for nodata.
-
-    A cloud-optimised file cannot be written in parts, so they go to a draft that is then copied.
-    """
+def drafted(
+    path: Path, grid: Grid, count: int, dtype: str, nodata: float, **options: Any
+) -> Iterator[Any]:
+    """Yield an open dataset. A cloud-optimised file cannot be written in parts, so it is copied."""
     draft, (rows, cols) = path.with_suffix(".draft"), grid.shape
     with warnings.catch_warnings(), bounded_cache():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         with rasterio.open(
-            draft, "w", driver="GTiff", height=rows, width=cols, count=len(names), dtype="float32",
-            crs=grid.crs, transform=grid.transform, nodata=np.nan, tiled=True, bigtiff="yes",
+            draft, "w", driver="GTiff", height=rows, width=cols, count=count, dtype=dtype,
+            crs=grid.crs, transform=grid.transform, nodata=nodata, tiled=True, bigtiff="yes",
         ) as dataset:  # fmt: skip
-            dataset.descriptions = tuple(names)
             dataset.update_tags(TREEGPU_FORMAT=FORMAT)
-            yield lambda window, values: dataset.write(values, window=window.ranges)
+            yield dataset
         rasterio.shutil.copy(
-            draft, path, driver="COG", compress="deflate", level=1, predictor="yes",
-            resampling="average", bigtiff="if_safer", num_threads="all_cpus",
+            draft, path, driver="COG", compress="deflate", level=1, bigtiff="if_safer",
+            num_threads=2, **options,
         )  # fmt: skip
     draft.unlink()
+
+
+@contextmanager
+def streamed_values(path: Path, grid: Grid, names: Sequence[str]) -> Iterator[Writer]:
+    """Yield a writer of ``(K, rows, cols)`` windows of named float32 bands, with NaN for nodata."""
+    with drafted(
+        path, grid, len(names), "float32", np.nan, predictor="yes", resampling="average"
+    ) as file:
+        file.descriptions = tuple(names)
+        yield lambda window, values: file.write(values, window=window.ranges)
 
 
 def write_values(path: Path, grid: Grid, values: NDArray[Any], names: Sequence[str]) -> None:

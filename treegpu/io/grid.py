@@ -80,7 +80,8 @@ class Grid:
         outline = shapely.segmentize(other.footprint, other.footprint.length / 64)
         points = reprojector(other.crs, self.crs)(shapely.get_coordinates(outline))
         places = np.array(self.position(*points.T))
-        places = places[:, np.isfinite(places).all(0)]
+        # Rounding keeps the noise of large coordinates from adding a row or a column.
+        places = places[:, np.isfinite(places).all(0)].round(5)
         if not places.size or (places.max(1) <= 0).any() or (places.min(1) >= self.shape).any():
             return None
         top, left = np.maximum(np.floor(places.min(1)) - margin, 0).astype(int).tolist()

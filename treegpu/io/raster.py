@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import rasterio
+from affine import Affine
 from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, MaskFlags, Resampling
@@ -121,7 +122,9 @@ class Raster:
 
     def read_on(self, grid: Grid, method: str) -> Pixels:
         """The values on another grid, for which only the pixels under it are read."""
-        window = self.grid.window_over(grid, _KERNEL_MARGIN)
+        window = self.grid.window_over(grid)
+        if window is None or not _coincide(self.grid.window(window), grid):
+            window = self.grid.window_over(grid, _KERNEL_MARGIN)
         if window is None:
             return np.full((len(self.indexes), *grid.shape), np.nan, np.float32)
         return resample(self.read(window), self.grid.window(window), grid, method)
@@ -200,11 +203,17 @@ def _extents(strips: Iterable[NDArray[np.bool_]]) -> list[NDArray[Any]]:
 @lru_cache(maxsize=8)
 def _data_extents(raster: Raster, changed: int) -> list[NDArray[Any]]:
     """The extents of a file as of its time of change, read in strips."""
-    rows, cols = raster.grid.shape
-    step = 256 * max(1, 2**14 // cols)
     with opened(raster.path, raster.key) as dataset:
-        windows = (Window(top, 0, min(step, rows - top), cols) for top in range(0, rows, step))
-        return _extents(~dataset.read(raster.indexes, window=own.ranges).any(0) for own in windows)
+        return _extents(
+            ~dataset.read(raster.indexes, window=own.ranges).any(0) for own in strips(raster.grid)
+        )
+
+
+def strips(grid: Grid) -> list[Window]:
+    """Full-width windows of a few million pixels, for one look at a whole file."""
+    rows, cols = grid.shape
+    step = 256 * max(1, 2**14 // cols)
+    return [Window(top, 0, min(step, rows - top), cols) for top in range(0, rows, step)]
 
 
 def _fill(extents: list[NDArray[Any]], window: Window) -> NDArray[np.bool_]:
@@ -219,19 +228,22 @@ def _fill(extents: list[NDArray[Any]], window: Window) -> NDArray[np.bool_]:
     )
 
 
+def _coincide(first: Grid, second: Grid) -> bool:
+    same_crs = first.crs is None or second.crs is None or first.crs == second.crs
+    relative = ~first.transform @ second.transform
+    return (
+        same_crs and first.shape == second.shape and relative.almost_equals(Affine.identity(), 1e-6)
+    )
+
+
 def resample(values: Pixels, source: Grid, target: Grid, method: str) -> Pixels:
     """``(K, H, W)`` values on another grid, by a GDAL method; NaN where there are none."""
-    relative = ~source.transform @ target.transform
-    same_crs = source.crs is None or target.crs is None or source.crs == target.crs
-    if (
-        same_crs
-        and source.shape == target.shape
-        and relative.almost_equals(relative.identity(), 1e-6)
-    ):
+    if _coincide(source, target):
         return values
+    same_crs = source.crs is None or target.crs is None or source.crs == target.crs
     result = np.full((len(values), *target.shape), np.nan, np.float32)
     # GDAL takes an identity transform for none, so unreferenced grids are moved off the origin.
-    shift = relative.translation(1, 1) if same_crs else relative.identity()
+    shift = Affine.translation(1, 1) if same_crs else Affine.identity()
     reproject(
         values,
         result,

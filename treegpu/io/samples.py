@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rasterio.features import rasterize
 
 from treegpu.errors import InputError, suggest, warn
-from treegpu.io.classmap import MAX_CODES, ClassMap, class_name, in_order
+from treegpu.io.classmap import MAX_CODES, class_name, in_order
 from treegpu.io.files import plain
 from treegpu.io.grid import Grid
 from treegpu.io.vector import LAYER_COLUMN, read_features
@@ -32,7 +32,7 @@ class Samples:
     shapes: NDArray[np.object_]
     labels: NDArray[np.int64]
 
-    def burn(self, grid: Grid) -> ClassMap:
+    def on(self, grid: Grid) -> NDArray[np.uint8]:
         """Label the pixels whose centre is in a polygon, or that hold a point or a line.
 
         A polygon too small to hold a centre labels the pixel it lies in. Pixels claimed by two
@@ -40,10 +40,7 @@ class Samples:
         """
         inside = shapely.intersects(self.shapes, grid.footprint)
         if not inside.any():
-            raise InputError(
-                f"{self.source} does not overlap the image; check that both cover the same place "
-                "and name the right CRS."
-            )
+            return np.zeros(grid.shape, np.uint8)
         shapes = shapely.transform(
             self.shapes[inside], lambda xy: np.column_stack(grid.position(*xy.T)[::-1])
         )
@@ -63,8 +60,8 @@ class Samples:
         )
         disputed = highest != lowest
         if disputed.any():
-            warn(f"{self.source} gives {disputed.sum()} pixels two classes; they were left out.")
-        return ClassMap(np.where(disputed, 0, highest).astype(np.uint8), self.names, grid)
+            warn(f"{self.source} gives some pixels two classes; they were left out.")
+        return np.where(disputed, 0, highest).astype(np.uint8)
 
 
 def _holds_a_centre(polygon: shapely.Polygon) -> bool:
@@ -80,6 +77,11 @@ def read_samples(path: str | Path, key: str, grid: Grid, column: str | None = No
     if features.empty:
         raise InputError(f"{source} holds no shapes; draw points or polygons with a class each.")
     found = _class_column(features, source, column)
+    if not features.intersects(grid.footprint).any():
+        raise InputError(
+            f"{source} does not overlap the image; check that both cover the same place "
+            "and name the right CRS."
+        )
     values = gpd.pd.Series("tree", features.index) if found is None else features[found]
     classes = values.map(class_name).where(values.notna(), "").to_numpy(object)
     labelled = classes != ""

@@ -1,19 +1,41 @@
 """``treegpu assess``: the accuracy of a class map, or of trees."""
 
+from dataclasses import dataclass
+
+import numpy as np
 import torch
 
 from treegpu.config.commands import Assess
 from treegpu.errors import InputError
-from treegpu.io.classmap import read_class_map
+from treegpu.io.classmap import ClassRaster
 from treegpu.io.files import existing
 from treegpu.io.objects import SUFFIXES, in_pixels
 from treegpu.io.samples import has_classes
 from treegpu.io.tables import write_csv
 from treegpu.io.vector import is_vector
 from treegpu.jobs import assess_trees
-from treegpu.jobs.reference import read_reference
+from treegpu.jobs.reference import Reference, read_reference
 from treegpu.jobs.run import Outcome, Run
+from treegpu.report import overview
 from treegpu.report.accuracy import assess_page
+from treegpu.tiling.store import Arrays
+from treegpu.tiling.windows import Needs, Tile
+
+
+@dataclass(frozen=True)
+class _Comparing:
+    classes: ClassRaster
+    reference: Reference
+
+    def read(self, tile: Tile) -> np.ndarray:
+        truth = self.reference.truth.on(self.classes.grid.window(tile.core))
+        return np.stack([self.classes.read(tile.core), truth])
+
+    def compute(self, tile: Tile, data: np.ndarray, device: torch.device) -> Arrays:
+        return {
+            "table": self.reference.table(*data),
+            "layers": overview.thinned(data, tile.core, self.classes.grid.shape),
+        }
 
 
 def run(config: Assess, job: Run) -> Outcome:
@@ -30,26 +52,26 @@ def run(config: Assess, job: Run) -> Outcome:
     if config.regions or config.canopy:
         raise InputError("regions and canopy apply to trees; for a class map, crop the reference.")
     with job.stage("read"):
-        classes = read_class_map(path, "result")
-        labels = torch.from_numpy(classes.labels).to(job.device)
+        classes = ClassRaster.open(path, "result")
         reference = read_reference(
-            config.reference,
-            classes.grid,
-            classes.names,
-            labels > 0,
-            config.class_column,
-            config.merge,
+            config.reference, classes.grid, classes.names, config.class_column, config.merge
         )
-    with job.stage("solve"):
-        matrix = reference.score(labels)
+    view, tables = overview.Overview(classes.grid.shape, 2), []
+    for tile, result in job.tiles(
+        "Comparing", _Comparing(classes, reference), job.tiler.cut(classes.grid.shape, Needs(0, 60))
+    ):
+        tables.append(result["table"])
+        view.add(tile.core, result["layers"])
+    matrix = reference.matrix(np.sum(tables, 0))
     with job.stage("write"):
         rows = zip(matrix.names, matrix.counts.tolist(), strict=True)
         header = ["map \\ reference", *matrix.names]
         write_csv(job.folder / "error_matrix.csv", header, [[name, *row] for name, row in rows])
     with job.stage("report"):
         accuracy = matrix.to_dict()
-        agreement = reference.agreement(labels).numpy()
-        page = assess_page(path.name, accuracy, classes, reference.truth, agreement)
+        mapped, truth = view.values.astype(np.uint8)
+        maps = (mapped, reference.names), (truth, reference.truth.names)
+        page = assess_page(path.name, accuracy, *maps, reference.agreement(mapped, truth))
     return Outcome({"accuracy": accuracy}, page)
 
 

@@ -4,14 +4,11 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import torch
-from torch import Tensor
-
 from treegpu.errors import InputError, suggest, warn
-from treegpu.io.classmap import ClassMap, class_name, is_background
+from treegpu.io.classmap import class_name, is_background
 from treegpu.io.files import check_format, read_json
 from treegpu.settings.srm import DEFAULT_BACKGROUND
-from treegpu.srm import ClassStatistics, Footprint, separability, storage
+from treegpu.srm import ClassStatistics, separability, storage
 
 _TREE_WORD = re.compile(r"(trees?|crowns?|canopy|forests?|woodlands?|woods|palms?|vines?)\d*")
 _NOT_TREE_WORDS = {"no", "non", "not", "shadow", "shadows", "shade"}
@@ -27,19 +24,6 @@ def read_statistics(path: str) -> ClassStatistics:
         return storage.from_document(document)
     except InputError as error:
         raise InputError(f"in {source}, {error}") from error
-
-
-def sample_values(
-    training: ClassMap, image: Tensor, pan: Tensor | None, footprint: Footprint
-) -> tuple[dict[str, Tensor], dict[str, Tensor] | None]:
-    """Each class's valid training pixels, and the pan values within those pixels."""
-    labels = torch.from_numpy(training.labels) * image.isfinite().all(0)
-    classes = list(enumerate(training.names, 1))
-    samples = {name: image[:, labels == label] for label, name in classes}
-    if pan is None:
-        return samples, None
-    fine = footprint.spread(labels)
-    return samples, {name: pan[fine == label] for label, name in classes}
 
 
 def warn_of_confusion(statistics: ClassStatistics) -> None:

@@ -12,7 +12,7 @@ from rasterio.crs import CRS
 
 from treegpu import synthetic
 from treegpu.config.commands import Demo, MapCommand, Srm
-from treegpu.io.classmap import ClassMap, write_class_map
+from treegpu.io.classmap import streamed_classes
 from treegpu.io.geotiff import write_values
 from treegpu.io.grid import Grid
 from treegpu.jobs import srm
@@ -56,7 +56,8 @@ def write_scene(folder: Path, scene: synthetic.Scene) -> dict[str, Any]:
     paths = {key: folder / name for key, name in names.items()}
     write_values(paths["image"], coarse, scene.image, synthetic.BANDS)
     write_values(paths["pan"], fine, scene.pan[None], ["pan"])
-    write_class_map(paths["reference"], ClassMap(scene.truth, synthetic.CLASSES, fine))
+    with streamed_classes(paths["reference"], fine, synthetic.CLASSES) as write:
+        write(fine.whole, scene.truth[None])
 
     row, col = np.nonzero(scene.training)
     order = np.argsort(scene.training[row, col], kind="stable")

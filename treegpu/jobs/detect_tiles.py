@@ -49,7 +49,7 @@ def survey(
     divided = dict.fromkeys(t.image for t in tiles if t.core != sources[t.image].grid.whole)
     own = [tile for k in divided for tile in cut(sources[k].grid.shape, SURVEY_PX, Needs(0, 0), k)]
     moments: dict[int, Moments] = {}
-    for tile, result in job.tiles("Surveying", _Survey(sources, model), own) if own else ():
+    for tile, result in job.tiles("Surveying", _Survey(sources, model), own, "read") if own else ():
         part = from_arrays(result)
         moments[tile.image] = moments[tile.image] + part if tile.image in moments else part
     return moments

@@ -1,4 +1,4 @@
-"""Choosing the grid of a super-resolved map, and putting the pan band on it."""
+"""Choosing the grid of a super-resolved map."""
 
 import math
 from dataclasses import replace
@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from affine import Affine
 
-from treegpu.errors import InputError, warn
+from treegpu.errors import InputError
 from treegpu.io.grid import Grid
-from treegpu.io.raster import Pixels, Raster, resample
+from treegpu.io.raster import Raster
 from treegpu.settings.srm import DEFAULT_SCALE, MAX_SCALE, SrmSettings
-from treegpu.srm.footprint import Footprint, covering
+from treegpu.srm.footprint import covering
 
 
 def open_pan(path: str, image: Raster) -> Raster:
@@ -59,23 +59,8 @@ def fine_grid(image: Grid, pan: Raster | None, settings: SrmSettings) -> Grid:
     return image.derived(*covering(image.shape, lattice))
 
 
-def footprint_of(image: Grid, fine: Grid) -> Footprint:
-    """Which of the image's pixels holds each sub-pixel."""
+def to_pixels(image: Grid, fine: Grid) -> Affine:
+    """From positions on the fine grid to positions on the image."""
     # Rounding takes out the noise that large map coordinates leave in the offsets.
     a, b, c, d, e, f = tuple(~image.transform @ fine.transform)[:6]
-    return Footprint.from_affine(image.shape, fine.shape, (a, b, round(c, 7), d, e, round(f, 7)))
-
-
-def pan_on(fine: Grid, pan: Raster, valid: np.ndarray) -> Pixels:
-    """``(H, W)`` pan values on the fine grid, where ``valid`` marks the image's data."""
-    ratio = math.sqrt(fine.pixel_area_m2() / pan.grid.pixel_area_m2())
-    values = resample(pan.read(), pan.grid, fine, "average" if ratio > 0.999 else "bilinear")[0]
-    covered = np.isfinite(values[valid])
-    if valid.any() and not covered.any():
-        raise InputError(
-            f"pan={pan.path} does not overlap the image's data; "
-            "check that both cover the same place, or leave pan out."
-        )
-    if valid.any() and covered.mean() < 0.95:
-        warn(f"pan covers {covered.mean():.0%} of the image; the rest is mapped without it.")
-    return values
+    return Affine(a, b, round(c, 7), d, e, round(f, 7))

@@ -2,68 +2,74 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 from treegpu.accuracy import ErrorMatrix
+from treegpu.accuracy.matrix import cross_table
 from treegpu.config.commands import Groups
 from treegpu.errors import InputError, warn
-from treegpu.io.classmap import ClassMap, class_name, is_background, is_code, read_class_map
+from treegpu.io.classmap import ClassRaster, class_name, is_background, is_code
 from treegpu.io.grid import Grid
-from treegpu.io.samples import read_samples
+from treegpu.io.samples import Samples, read_samples
 from treegpu.io.vector import is_vector
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """True classes on a map's grid, and how the map's classes compare with them."""
+    """The true classes, and how a map's classes compare with them."""
 
-    truth: ClassMap
+    truth: Samples | ClassRaster
     names: tuple[str, ...]
     merge: Groups
+    path: str
 
-    def score(self, labels: Tensor) -> ErrorMatrix:
-        """The error matrix of a map, over the pixels that both have."""
-        truth = torch.from_numpy(self.truth.labels)
-        return ErrorMatrix.of(labels, truth, self.names, self.truth.names).merged(self.merge)
+    def table(self, labels: Any, truth: Any) -> NDArray[np.int64]:
+        """The counts for a map and for ``truth.on`` its grid. Those of tiles add up."""
+        return cross_table(labels, truth, len(self.names), len(self.truth.names))
 
-    def agreement(self, labels: Tensor) -> Tensor:
+    def matrix(self, table: NDArray[np.int64]) -> ErrorMatrix:
+        """The error matrix of a whole map's counts, over the pixels that both sides have."""
+        compared, hidden = table[1:, 1:].sum(), table[0, 1:].sum()
+        if not compared:
+            raise _no_overlap(self.path)
+        if hidden > 0.01 * compared:
+            warn(f"{hidden} reference pixels on nodata are not scored.")
+        return ErrorMatrix.of_table(table, self.names, self.truth.names).merged(self.merge)
+
+    def agreement(self, labels: NDArray[Any], truth: NDArray[Any]) -> NDArray[np.uint8]:
         """1 where a map is right, 2 where it is wrong, and 0 where nothing is compared."""
         group = {name: own for own, members in self.merge.items() for name in members}
         mapped, true = (
             [group.get(n, n) for n in names] for names in (self.names, self.truth.names)
         )
-        table = torch.zeros(len(mapped) + 1, len(true) + 1, dtype=torch.uint8)
-        table[1:, 1:] = torch.tensor([[1 if a == b else 2 for b in true] for a in mapped])
-        return table[labels.cpu().long(), torch.from_numpy(self.truth.labels).long()]
+        return np.pad(np.where(np.equal.outer(mapped, true), 1, 2), (1, 0)).astype("u1")[
+            labels, truth
+        ]
+
+
+def _no_overlap(path: str) -> InputError:
+    return InputError(
+        f"reference={path} does not overlap the map's data; check that both cover the same "
+        "place and name the right CRS."
+    )
 
 
 def read_reference(
-    path: str,
-    grid: Grid,
-    names: Sequence[str],
-    valid: Tensor,
-    column: str | None,
-    merge: Groups | None,
+    path: str, grid: Grid, names: Sequence[str], column: str | None, merge: Groups | None
 ) -> Reference:
-    """Read a reference for a map on ``grid`` with these classes and ``valid`` pixels."""
+    """Read a reference for a map on ``grid`` with these classes."""
+    truth: Samples | ClassRaster
     if is_vector(path):
-        truth = read_samples(path, "reference", grid, column).burn(grid)
+        truth = read_samples(path, "reference", grid, column)
     else:
-        truth = read_class_map(path, "reference")
+        truth = ClassRaster.open(path, "reference")
         if not truth.grid.georeferenced and truth.grid.shape == grid.shape:
             truth = replace(truth, grid=grid)
-        truth = truth.on(grid)
-    labelled = torch.from_numpy(truth.labels) > 0
-    compared = labelled & valid.cpu()
-    if not compared.any():
-        raise InputError(
-            f"reference={path} does not overlap the map's data; check that both cover the same "
-            "place and name the right CRS."
-        )
-    if compared.sum() < 0.99 * labelled.sum():
-        warn(f"{int((labelled & ~compared).sum())} reference pixels on nodata are not scored.")
+        if truth.grid.window_over(grid) is None:
+            raise _no_overlap(path)
 
     names = tuple(map(class_name, names))
     groups = {class_name(k): tuple(map(class_name, v)) for k, v in (merge or {}).items()}
@@ -76,8 +82,9 @@ def read_reference(
         sampled = {name for name in names if not is_background(name)}
         if sampled & set(truth.names):
             groups = {"other": tuple(n for n in (*names, *truth.names) if n not in sampled)}
-    reference = Reference(truth, names, groups)
-    reference.score(torch.zeros(grid.shape))  # A mistake in merge shows before any long work.
+    # A mistake in merge shows before any long work.
+    nothing = np.zeros((len(names) + 1, len(truth.names) + 1), np.int64)
+    ErrorMatrix.of_table(nothing, names, truth.names).merged(groups)
 
     group = {name: own for own, members in groups.items() for name in members}
     mapped = dict.fromkeys(group.get(name, name) for name in names)
@@ -89,7 +96,7 @@ def read_reference(
         )
     if lacking:
         warn(f"the map lacks the reference's {', '.join(lacking)}, which count as wrong; {remedy}")
-    return reference
+    return Reference(truth, names, groups, path)
 
 
 def _named(own: tuple[str, ...], other: tuple[str, ...]) -> tuple[str, ...]:

@@ -66,7 +66,13 @@ class Run:
 
     @contextmanager
     def progress(
-        self, title: str, unit: str, total: int | None = None, *, warn_first: bool = True
+        self,
+        title: str,
+        unit: str,
+        total: int | None = None,
+        *,
+        warn_first: bool = True,
+        shown: bool = True,
     ) -> Iterator[Callable[[], Any]]:
         """Yield the tick of a progress bar, which appears if the work takes over a second.
 
@@ -78,14 +84,18 @@ class Run:
         interval = 0.1 if sys.stderr.isatty() else 10
         with tqdm(
             desc=title, unit=unit, total=total, delay=1, mininterval=interval, leave=False,
-            disable=self.quiet,
+            disable=self.quiet or not shown,
         ) as bar:  # fmt: skip
             yield bar.update
 
-    def tiles(self, title: str, task: Task, tiles: Sequence[Tile]) -> Iterator[tuple[Tile, Arrays]]:
+    def tiles(
+        self, title: str, task: Task, tiles: Sequence[Tile], stage: str = "solve"
+    ) -> Iterator[tuple[Tile, Arrays]]:
         """One pass over tiles, under a progress bar. Each of a run's passes needs its own title."""
-        with self.progress(title, "tile", len(tiles), warn_first=False) as tick:
-            for pair in self.tiler.map(title.lower().replace(" ", "-"), task, tiles):
+        with self.progress(
+            title, "tile", len(tiles), warn_first=False, shown=len(tiles) > 1
+        ) as tick:
+            for pair in self.tiler.map(title.lower().replace(" ", "-"), task, tiles, stage):
                 yield pair
                 tick()
 

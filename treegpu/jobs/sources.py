@@ -93,6 +93,6 @@ def with_pan(source: Source, pan: Raster, job: Run) -> Source:
     source = replace(source, pan=pan)
     tiles = cut(pan.grid.shape, SURVEY_PX, Needs(0, 0))
     first, *rest = (
-        from_arrays(own) for _, own in job.tiles("Surveying pan", _PanSurvey(source), tiles)
+        from_arrays(own) for _, own in job.tiles("Surveying pan", _PanSurvey(source), tiles, "read")
     )
     return replace(source, moments=sum(rest, first))

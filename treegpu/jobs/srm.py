@@ -1,72 +1,82 @@
 """``treegpu srm``: super-resolved classes and crowns."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import shapely
-import torch
-from torch import Tensor
 
 from treegpu import srm
 from treegpu.config.commands import Srm
-from treegpu.io.classmap import ClassMap, write_class_map
+from treegpu.io.classmap import ClassRaster, streamed_classes
 from treegpu.io.files import write_json
-from treegpu.io.geotiff import write_values
-from treegpu.io.trees import TreeWriter, outlines
+from treegpu.io.geotiff import streamed_values
+from treegpu.io.grid import Floats, mover
+from treegpu.io.trees import TreeWriter
 from treegpu.jobs.run import Outcome, Run
 from treegpu.jobs.srm_inputs import Inputs, read_inputs
-from treegpu.report import pictures
+from treegpu.jobs.srm_scene import FineScene
+from treegpu.jobs.srm_tiles import PIECE, Describing, Solving
+from treegpu.report import overview
 from treegpu.report.feature_space import feature_space
-from treegpu.report.page import Section
-from treegpu.report.srm import srm_page
+from treegpu.report.srm import LAYERS, srm_page
 from treegpu.srm import storage
-from treegpu.srm.annealing import expected_sweeps
+from treegpu.srm.annealing import Trace, expected_sweeps
+from treegpu.tiling.seams import Regions, Seams
+from treegpu.tiling.windows import Tile, around
+
+
+@dataclass
+class _Totals:
+    """What the tiles add up to."""
+
+    view: overview.Overview
+    counts: Any = 0
+    energy: Any = 0.0
+    tables: Any = 0
+    crown_area_m2: Any = None
 
 
 def run(config: Srm, job: Run) -> Outcome:
     """Map one scene."""
-    with job.stage("read"):
-        inputs = read_inputs(config, job.device)
-    scene = inputs.image, inputs.statistics
-    problem: dict[str, Any] = {"pan": inputs.pan, "footprint": inputs.footprint}
-    settings = config.srm
+    inputs = read_inputs(config, partial(job.tiles, stage="read"))
+    scene, settings = inputs.scene, config.srm
     if "auto" in (settings.lam, settings.lam_pan):
         with job.stage("tune"), job.progress("Choosing weights", "search") as tick:
-            settings = srm.choose_weights(*scene, **problem, settings=settings, progress=tick)
-    problem["settings"] = settings
-    with job.stage("solve"), job.progress("Solving", "sweep", expected_sweeps(settings)) as tick:
-        result = srm.super_resolve(*scene, **problem, seed=config.seed, progress=tick)
-    with job.stage("probabilities"):
-        probabilities = srm.posterior(result.labels, *scene, **problem)
-        likeliest = inputs.footprint.spread(srm.maximum_likelihood(*scene))
-    with job.stage("crowns"):
-        crowns = _crowns(inputs, result.labels, probabilities, config.crowns)
-    with job.stage("write"):
-        names = inputs.statistics.names
-        classes = ClassMap(result.labels.cpu().numpy(), names, inputs.fine)
-        write_class_map(job.folder / "classes.tif", classes)
-        write_json(job.folder / "statistics.json", storage.to_document(inputs.statistics))
-        write_values(
-            job.folder / "probabilities.tif", inputs.fine, probabilities.cpu().numpy(), names
-        )
-        area_m2 = _write_crowns(job, inputs, crowns)
+            part = scene.part(inputs.richest).to(job.device)
+            settings = srm.choose_weights(
+                part.image,
+                inputs.statistics,
+                pan=part.pan,
+                settings=settings,
+                footprint=part.footprint,
+                progress=tick,
+            )
+    solving = Solving(scene, inputs.statistics, settings, config.seed)
+    trace = job.tiler.shrinking(lambda: _solve(solving, job))
+    classes = ClassRaster.open(job.folder / "classes.tif", "out")
+    describing = Describing(solving, classes, inputs.tree_labels, config.crowns, inputs.reference)
+    totals = job.tiler.shrinking(lambda: _describe(describing, job))
+    write_json(job.folder / "statistics.json", storage.to_document(inputs.statistics))
     with job.stage("report"):
-        summary = _summary(inputs, result, likeliest, area_m2)
+        summary = _summary(inputs, settings, totals, trace)
+        insets = {}
+        for window in overview.insets(scene.fine.shape):
+            tile = replace(around(window, scene.fine.shape, describing.needs), image=-1)
+            if result := describing.compute(tile, describing.read(tile), job.device):
+                insets[f"From row {window.top}, column {window.left}"] = result["layers"]
+        samples = {name: values.numpy() for name, values in inputs.samples.items()}
         page = srm_page(
-            name=inputs.raster.path.name,
+            name=scene.raster.path.name,
             summary=summary,
-            image=_picture(inputs, sharpened=False),
-            sharpened=_picture(inputs, sharpened=True),
-            likeliest=likeliest.cpu().numpy(),
-            classes=classes,
-            crown_ids=crowns.ids.cpu().numpy(),
-            crown_area_m2=area_m2,
-            trace=result.traces[0],
-            probability=probabilities.gather(0, (result.labels[None].long() - 1).clamp(min=0))[0]
-            .cpu()
-            .numpy(),
-            features=_features(inputs),
+            layers=totals.view.values,
+            insets=insets,
+            crown_area_m2=totals.crown_area_m2,
+            trace=trace,
+            features=feature_space(
+                inputs.pixels.numpy(), scene.raster.roles, inputs.statistics, samples
+            ),
         )
     if settings != config.srm:
         chosen = "lam={lam:g} lam_pan={lam_pan:g}".format(**summary)
@@ -74,61 +84,91 @@ def run(config: Srm, job: Run) -> Outcome:
     return Outcome(summary, page)
 
 
-def _crowns(
-    inputs: Inputs, labels: Tensor, probabilities: Tensor, settings: srm.CrownSettings
-) -> srm.Crowns:
-    trees = labels.new_tensor(inputs.tree_labels)
-    brightness = inputs.footprint.spread(inputs.image.mean(0)) if inputs.pan is None else inputs.pan
-    return srm.find_crowns(
-        torch.isin(labels, trees),
-        inputs.fine.pixel_size_m,
-        settings=settings,
-        brightness=brightness,
-        probability=probabilities[trees.long() - 1].sum(0).nan_to_num_(),
-        valid=labels > 0,
+def _solve(task: Solving, job: Run) -> Trace:
+    """Write ``classes.tif``, and return the trace of the tile with the most data."""
+    grid = task.scene.fine
+    tiles, most, trace = job.tiler.cut(grid.shape, task.needs), -1, Trace(0)
+    alone = len(tiles) == 1 and job.tiler.local
+    with (
+        job.progress(
+            "Solving", "sweep", expected_sweeps(task.settings), warn_first=False, shown=alone
+        ) as tick,
+        streamed_classes(job.folder / "classes.tif", grid, task.statistics.names) as write,
+    ):
+        for tile, result in job.tiles(
+            "Solving", replace(task, tick=tick if alone else None), tiles
+        ):
+            write(tile.core, result["labels"][None])
+            if "trace" in result and np.count_nonzero(result["labels"]) > most:
+                most = int(np.count_nonzero(result["labels"]))
+                trace = Trace(int(result["passes"]), *result["trace"].tolist())
+    return trace
+
+
+def _describe(task: Describing, job: Run) -> _Totals:
+    """Write ``probabilities.tif`` and ``trees.gpkg``."""
+    scene, seams = task.solving.scene, Seams()
+    grid, names = scene.fine, task.solving.statistics.names
+    totals, areas = _Totals(overview.Overview(grid.shape, len(LAYERS))), [np.empty(0)]
+    writer = TreeWriter(job.folder / "trees.gpkg", {scene.raster.path.stem: grid})
+    tiles: list[Tile] = job.tiler.cut(grid.shape, task.needs)
+    with streamed_values(job.folder / "probabilities.tif", grid, names) as write:
+        for tile, result in job.tiles("Drawing crowns", task, tiles, stage="crowns"):
+            if not result:
+                continue
+            with job.stage("write"):
+                write(tile.core, result["probabilities"])
+                cut = {k.removeprefix(PIECE): v for k, v in result.items() if k.startswith(PIECE)}
+                areas.append(_write_crowns(seams.add(cut), scene, writer))
+            totals.view.add(tile.core, result["layers"])
+            for key in ("counts", "energy", "tables"):
+                setattr(totals, key, getattr(totals, key) + result.get(key, 0))
+    with job.stage("write"):
+        areas += [_write_crowns(regions, scene, writer) for regions in seams.joined()]
+        writer.flush()
+    return replace(totals, crown_area_m2=np.concatenate(areas))
+
+
+def _write_crowns(regions: Regions, scene: FineScene, writer: TreeWriter) -> Floats:
+    """Write whole crowns, and return their areas, each true at its own latitude."""
+    grid, (shapes, (size, *sums)) = scene.fine, regions
+    row, col, score = (own / size for own in sums)
+    area_m2 = size * grid.pixel_area_m2(row, col)
+    polygons, points = (
+        shapely.transform(shapes, mover(grid.transform)),
+        shapely.points(*grid.xy(row, col)),
     )
-
-
-def _write_crowns(job: Run, inputs: Inputs, crowns: srm.Crowns) -> np.ndarray:
-    """Write ``trees.gpkg``, and return the areas, each true at its own latitude."""
-    grid = inputs.fine
-    ids, row, col = (values.cpu().numpy() for values in (crowns.ids, crowns.row, crowns.col))
-    area_m2 = np.bincount(ids.ravel())[1:] * grid.pixel_area_m2(row, col)
-    polygons = outlines(ids, grid)
-    points = shapely.points(*grid.xy(row, col))
     # The centroid of a bent crown can lie outside it.
     astray = ~shapely.contains(polygons, points)
     points[astray] = shapely.point_on_surface(polygons[astray])
     columns = {
-        "image": np.full(len(row), inputs.raster.path.stem),
-        "score": crowns.score.clamp(0, 1).cpu().numpy(),
+        "image": np.full(len(row), scene.raster.path.stem),
+        "score": score.clip(0, 1),
         "diameter_m": 2 * np.sqrt(area_m2 / np.pi),
         "area_m2": area_m2,
     }
-    writer = TreeWriter(job.folder / "trees.gpkg", {inputs.raster.path.stem: grid})
     writer.add(points, polygons, columns)
-    writer.flush()
     return area_m2
 
 
 def _summary(
-    inputs: Inputs, result: srm.SrmResult, likeliest: Tensor, crown_area_m2: np.ndarray
+    inputs: Inputs, settings: srm.SrmSettings, totals: _Totals, trace: Trace
 ) -> dict[str, Any]:
-    names, pixel_m2 = inputs.statistics.names, float(inputs.fine.pixel_area_m2())
-    counts = result.labels.flatten().bincount(minlength=len(names) + 1)[1:].tolist()
+    scene, names, counts = inputs.scene, inputs.statistics.names, totals.counts.tolist()
+    pixel_m2, trees = float(scene.fine.pixel_area_m2()), len(totals.crown_area_m2)
     area_m2 = sum(counts) * pixel_m2
     distances = srm.separability(inputs.statistics)
     summary = {
-        "trees": len(crown_area_m2),
+        "trees": trees,
         "area_m2": area_m2,
-        "density_per_ha": len(crown_area_m2) / area_m2 * 1e4 if area_m2 else 0.0,
-        "crown_area_m2": float(crown_area_m2.sum()),
-        "scale": round(float(inputs.raster.grid.pixel_area_m2() / pixel_m2) ** 0.5, 4),
+        "density_per_ha": trees / area_m2 * 1e4 if area_m2 else 0.0,
+        "crown_area_m2": float(totals.crown_area_m2.sum()),
+        "scale": round(scene.scale, 4),
         "pixel_size_m": pixel_m2**0.5,
-        "lam": result.settings[0].lam,
-        "lam_pan": 0.0 if inputs.pan is None else result.settings[0].lam_pan,
-        "energy": float(result.energy),
-        "sweeps": len(result.traces[0].energy),
+        "lam": settings.lam,
+        "lam_pan": 0.0 if scene.pan is None else settings.lam_pan,
+        "energy": float(totals.energy) / max(1, sum(counts)),
+        "sweeps": len(trace.energy),
         "classes": [
             {
                 "name": name,
@@ -144,23 +184,6 @@ def _summary(
         },
     }
     if inputs.reference is not None:
-        summary["accuracy"] = inputs.reference.score(result.labels).to_dict()
-        summary["maximum_likelihood_accuracy"] = inputs.reference.score(likeliest).to_dict()
+        ours, theirs = (inputs.reference.matrix(table).to_dict() for table in totals.tables)
+        summary |= {"accuracy": ours, "maximum_likelihood_accuracy": theirs}
     return summary
-
-
-def _features(inputs: Inputs) -> Section:
-    pixels = inputs.image.flatten(1)
-    sample = pixels[:, :: 1 + pixels.shape[1] // 200_000].cpu().numpy()
-    samples = {name: values.numpy() for name, values in inputs.samples.items()}
-    return feature_space(sample, inputs.raster.roles, inputs.statistics, samples)
-
-
-def _picture(inputs: Inputs, *, sharpened: bool) -> np.ndarray:
-    """The image in colour on the fine grid, with the pan band's detail if asked."""
-    shown = inputs.image[pictures.display_bands(inputs.raster.roles)]
-    fine = inputs.footprint.spread(shown, torch.nan).cpu().numpy()
-    if sharpened and inputs.pan is not None:
-        scale = (inputs.raster.grid.pixel_area_m2() / inputs.fine.pixel_area_m2()) ** 0.5
-        return pictures.stretch(pictures.with_detail(fine, inputs.pan.cpu().numpy(), float(scale)))
-    return pictures.stretch(fine)

@@ -1,50 +1,104 @@
-"""Reading and checking all that a super-resolution run needs, before any long work."""
+"""The first pass of a super-resolution run: its classes, and a check of all its inputs."""
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from treegpu.config.commands import Srm
-from treegpu.errors import InputError
-from treegpu.io.grid import Grid
+from treegpu.errors import InputError, warn
+from treegpu.io.grid import Window
 from treegpu.io.raster import Raster
-from treegpu.io.samples import read_samples
+from treegpu.io.samples import Samples, read_samples
 from treegpu.jobs import classes
-from treegpu.jobs.fine_grid import fine_grid, footprint_of, open_pan, pan_on
 from treegpu.jobs.reference import Reference, read_reference
-from treegpu.jobs.run import check_memory
-from treegpu.srm import ClassStatistics, Footprint, add_background, estimate_statistics
+from treegpu.jobs.sources import SURVEY_PX
+from treegpu.jobs.srm_scene import FineScene, Part
+from treegpu.srm import ClassStatistics, add_background, estimate_statistics
+from treegpu.tiling.executors import Task
+from treegpu.tiling.store import Arrays
+from treegpu.tiling.windows import Needs, Tile, cut
+
+Mapper = Callable[[str, Task, Sequence[Tile]], Iterable[tuple[Tile, Arrays]]]
+
+_SAMPLE_PIXELS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """A scene on the run's device. ``pan`` is on the ``fine`` grid; ``samples`` stay on the CPU."""
+    """What a run knows before it solves.
 
-    raster: Raster
-    image: Tensor
-    pan: Tensor | None
-    fine: Grid
-    footprint: Footprint
+    Attributes:
+        scene: The files and the fine grid.
+        statistics: The classes.
+        samples: ``(K, n)`` training pixels by class.
+        pixels: ``(K, N)`` valid pixels from all over the image.
+        richest: The window of the image that holds the most data.
+        clustered: Whether some classes were found by clustering, and so depend on the seed.
+        tree_labels: The classes that are canopy.
+        reference: What to score against.
+    """
+
+    scene: FineScene
     statistics: ClassStatistics
     samples: dict[str, Tensor]
+    pixels: Tensor
+    richest: Window
     clustered: bool
     tree_labels: list[int]
     reference: Reference | None
 
 
-def read_inputs(config: Srm, device: torch.device) -> Inputs:
+@dataclass(frozen=True)
+class _Sampling:
+    scene: FineScene
+    shapes: Samples | None
+    pan_moments: bool
+
+    def read(self, tile: Tile) -> Part:
+        return self.scene.part(tile.core)
+
+    def compute(self, tile: Tile, data: Part, device: torch.device) -> Arrays:
+        image, pan, grid = data.image, data.pan, self.scene.raster.grid
+        valid = image.isfinite().all(0)
+        fine_valid = data.footprint.spread(valid)
+        labels = valid * torch.from_numpy(
+            self.shapes.on(grid.window(tile.core)) if self.shapes else np.zeros(valid.shape, "u1")
+        )
+        step = math.ceil(math.sqrt(math.prod(grid.shape) / _SAMPLE_PIXELS))
+        chosen = torch.zeros_like(valid)
+        chosen[-tile.core.top % step :: step, -tile.core.left % step :: step] = True
+        chosen &= valid
+        result = {
+            "labels": labels[labels > 0],
+            "samples": image[:, labels > 0],
+            "pixels": image[:, chosen],
+            "valid": fine_valid.sum()[None],
+        }
+        if pan is not None:
+            fine = data.footprint.spread(labels)
+            result |= {"pan_labels": fine[fine > 0], "pan_samples": pan[fine > 0]}
+            result["covered"] = (fine_valid & pan.isfinite()).sum()[None]
+            if self.pan_moments:
+                result["moments"] = data.footprint.pool(torch.stack([pan, pan.double() ** 2]))[
+                    :, chosen
+                ]
+        return {name: values.numpy() for name, values in result.items()}
+
+
+def _directly(title: str, task: Task, tiles: Sequence[Tile]) -> Iterable[tuple[Tile, Arrays]]:
+    return ((tile, task.compute(tile, task.read(tile), torch.device("cpu"))) for tile in tiles)
+
+
+def read_inputs(config: Srm, mapper: Mapper = _directly) -> Inputs:
     """Read the files that ``config`` names. Headers and small files come before pixels."""
-    assert config.image is not None
-    raster = Raster.open(
-        config.image, "image", bands=config.bands, pixel_size_m=config.pixel_size_m
-    )
-    raster.grid.pixel_area_m2()  # Crowns need metres, so an unknown pixel size is refused now.
-    pan_raster = None if config.pan is None else open_pan(config.pan, raster)
-    fine = fine_grid(raster.grid, pan_raster, config.srm)
+    scene, shapes = FineScene.open(config), None
+    raster = scene.raster
     if config.statistics is not None:
-        statistics = _stored_statistics(config.statistics, raster, pan_raster is not None)
+        statistics = _stored_statistics(config.statistics, raster, scene.pan is not None)
         names = statistics.names
     else:
         assert config.training is not None
@@ -52,60 +106,58 @@ def read_inputs(config: Srm, device: torch.device) -> Inputs:
         names = shapes.names
     trees = classes.tree_labels(names, config.tree_classes)
     background = classes.background_count(config.background_classes, names, trees)
-    _check_memory(fine, raster, len(names) + background)
 
-    footprint = footprint_of(raster.grid, fine)
-    image = torch.from_numpy(raster.read())
-    valid = footprint.spread(image.isfinite().all(0))
-    pan = None if pan_raster is None else torch.from_numpy(pan_on(fine, pan_raster, valid.numpy()))
+    tiles = cut(raster.grid.shape, math.ceil(SURVEY_PX / scene.scale), Needs(0, 0))
+    parts = [own for _, own in mapper("Sampling", _Sampling(scene, shapes, background > 0), tiles)]
+    found = {
+        key: torch.from_numpy(np.concatenate([own[key] for own in parts], -1)) for key in parts[0]
+    }
+    if scene.pan and found["valid"].any():
+        _check_cover(float(found["covered"].sum() / found["valid"].sum()), config)
     samples: dict[str, Tensor] = {}
-    if config.statistics is None:
-        samples, pan_samples = classes.sample_values(
-            shapes.burn(raster.grid), image, pan, footprint
-        )
-        statistics = estimate_statistics(samples, pan_samples)
+    if shapes:
+        numbered = list(enumerate(names, 1))
+        samples = {name: found["samples"][:, found["labels"] == k] for k, name in numbered}
+        pan = {
+            name: found["pan_samples"][found["pan_labels"] == k]
+            for k, name in numbered
+            if scene.pan
+        }
+        statistics = estimate_statistics(samples, pan or None)
     if background:
-        if pan is None:
+        if scene.pan is None:
             statistics = replace(statistics, pan_mean=None, pan_var=None)
-        moments = None if pan is None else footprint.pool(torch.stack([pan, pan.double() ** 2]))
         statistics = add_background(
-            statistics, image, moments, classes=background, seed=config.seed
+            statistics, found["pixels"], found.get("moments"), classes=background, seed=config.seed
         )
     statistics = classes.with_factors(statistics, config.covariance_factor or {})
     classes.warn_of_confusion(statistics)
     reference = None
     if config.reference is not None:
         reference = read_reference(
-            config.reference, fine, statistics.names, valid, config.class_column, config.merge
+            config.reference, scene.fine, statistics.names, config.class_column, config.merge
         )
-    pan = None if pan is None else pan.to(device)
+    fullest = (found["valid"] == found["valid"].max()).nonzero()[:, 0]
+    richest = tiles[int(fullest[len(fullest) // 2])].core
     return Inputs(
-        raster,
-        image.to(device),
-        pan,
-        fine,
-        footprint,
-        statistics,
-        samples,
-        background > 0,
-        trees,
-        reference,
+        scene, statistics, samples, found["pixels"], richest, background > 0, trees, reference
     )
+
+
+def _check_cover(share: float, config: Srm) -> None:
+    if not share:
+        raise InputError(f"pan={config.pan} does not overlap the image's data; leave pan out.")
+    if share < 0.95:
+        warn(f"pan covers {share:.0%} of the image; the rest is mapped without it.")
 
 
 def _stored_statistics(path: str, raster: Raster, with_pan: bool) -> ClassStatistics:
     statistics = classes.read_statistics(path)
-    if statistics.bands != len(raster.indexes):
+    if statistics.bands != len(raster.roles):
         raise InputError(
             f"statistics={path} has {statistics.bands} bands, but image={raster.path} has "
-            f"{len(raster.indexes)}; use statistics of the same bands, or give training."
+            f"{len(raster.roles)}; use statistics of the same bands, or give training."
         )
     if with_pan and statistics.pan_mean is None:
         raise InputError(f"statistics={path} has no pan_mean; leave pan out, or give training.")
     return statistics
-
-
-def _check_memory(fine: Grid, raster: Raster, classes: int) -> None:
-    bands, sub_pixels = len(raster.indexes), math.prod(fine.shape)
-    needed = sub_pixels * (120 + 32 * classes) + math.prod(raster.grid.shape) * 20 * bands * classes
-    check_memory(needed, f"a map of {sub_pixels:,} sub-pixels", "crop the image or lower srm.scale")

@@ -1,13 +1,20 @@
 """``treegpu srm --batch``: a sweep's table alone, with each scene read once."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from torch import Tensor
+
+from treegpu.accuracy import ErrorMatrix
 from treegpu.accuracy.sweeps import Row
 from treegpu.config.commands import Srm
 from treegpu.config.sweeps import Sweep
 from treegpu.errors import InputError, TreegpuError
-from treegpu.jobs.srm_inputs import read_inputs
+from treegpu.jobs.run import check_memory
+from treegpu.jobs.srm_inputs import Inputs, read_inputs
+from treegpu.jobs.srm_scene import Part
+from treegpu.jobs.srm_tiles import Solving
 from treegpu.jobs.sweep_table import row_of
 from treegpu.ops.devices import choose_device
 from treegpu.srm import SrmSettings
@@ -30,21 +37,22 @@ def run_as_batch(sweep: Sweep, tick: Callable[[], object]) -> dict[int, Row]:
         while pending:
             first, members = configs[pending[0]], pending
             try:
-                inputs = read_inputs(first, choose_device(first.device))
+                inputs = read_inputs(first)
+                part, score = _whole(inputs, first)
                 if inputs.clustered:
                     members = [k for k in pending if configs[k].seed == first.seed]
                 for index, trial in trials(
-                    inputs.image,
+                    part.image,
                     inputs.statistics,
                     [(configs[k].srm, configs[k].seed) for k in members],
-                    pan=inputs.pan,
-                    footprint=inputs.footprint,
-                    score=inputs.reference.score if inputs.reference else None,
+                    pan=part.pan,
+                    footprint=part.footprint,
+                    score=score,
                 ):
                     lam, lam_pan = trial.settings.weights()
                     summary = {
                         "lam": lam,
-                        "lam_pan": 0.0 if inputs.pan is None else lam_pan,
+                        "lam_pan": 0.0 if part.pan is None else lam_pan,
                         "energy": trial.energy,
                         "sweeps": trial.sweeps,
                         "accuracy": trial.accuracy.to_dict() if trial.accuracy else {},
@@ -57,3 +65,15 @@ def run_as_batch(sweep: Sweep, tick: Callable[[], object]) -> dict[int, Row]:
                 rows |= {k: {"error": str(error)} for k in members}
             pending = [k for k in pending if k not in members]
     return rows
+
+
+def _whole(inputs: Inputs, config: Srm) -> tuple[Part, Callable[[Tensor], ErrorMatrix] | None]:
+    """The scene in one piece on the device, and a function that scores its maps."""
+    scene, reference = inputs.scene, inputs.reference
+    each = Solving(scene, inputs.statistics, config.srm, 0).needs.bytes_a_pixel
+    check_memory(each * math.prod(scene.fine.shape), "--batch on this scene", "crop it, or use -m")
+    part = scene.part(scene.raster.grid.whole).to(choose_device(config.device))
+    if reference is None:
+        return part, None
+    truth = reference.truth.on(scene.fine.window(part.window))
+    return part, lambda labels: reference.matrix(reference.table(labels, truth))

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from treegpu.io.classmap import ClassMap, class_colours
+from treegpu.io.classmap import class_colours
 from treegpu.report import pictures
 from treegpu.report.page import Page, Section, Table, number
+
+# A map, and the names of its labels.
+Labelled = tuple[NDArray[np.uint8], tuple[str, ...]]
 
 MEASURES = {
     "overall": "Overall accuracy",
@@ -33,15 +36,15 @@ def matrix_table(accuracy: dict[str, Any]) -> Table:
 def assess_page(
     name: str,
     accuracy: dict[str, Any],
-    mapped: ClassMap,
-    truth: ClassMap,
+    mapped: Labelled,
+    truth: Labelled,
     agreement: NDArray[np.uint8],
 ) -> Page:
     """The report of ``assess`` for a class map."""
-    names = list(dict.fromkeys([*mapped.names, *truth.names]))
+    names = list(dict.fromkeys([*mapped[1], *truth[1]]))
     colours = dict(zip(names, class_colours(names), strict=True))
     figures = [
-        pictures.figure(caption, pictures.coloured(own.labels, [colours[n] for n in own.names]))
+        pictures.figure(caption, pictures.coloured(own[0], [colours[n] for n in own[1]]))
         for caption, own in (("Map", mapped), ("Reference", truth))
     ]
     figures.append(

@@ -31,11 +31,13 @@ def insets(shape: tuple[int, int]) -> list[Window]:
 
 
 class Overview:
-    """Three bands of a scene, thinned; NaN until their tiles arrive."""
+    """Some layers of a scene, thinned; NaN until their tiles arrive."""
 
-    def __init__(self, shape: tuple[int, int]) -> None:
+    def __init__(self, shape: tuple[int, int], layers: int = 3) -> None:
         self.step = math.ceil(max(shape) / _SIDE)
-        self.values = np.full((3, *(math.ceil(side / self.step) for side in shape)), np.nan, "f4")
+        self.values = np.full(
+            (layers, *(math.ceil(side / self.step) for side in shape)), np.nan, "f4"
+        )
 
     def add(self, core: Window, part: NDArray[Any]) -> None:
         """Place a tile's :func:`thinned` values."""

@@ -6,38 +6,52 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from treegpu.io.classmap import ClassMap, class_colours
+from treegpu.io.classmap import class_colours
 from treegpu.report import pictures, plots
 from treegpu.report.accuracy import MEASURES, matrix_table
 from treegpu.report.page import Figure, Page, Section, Table, number
-from treegpu.report.pictures import Picture
 from treegpu.report.trees import count_headlines, size_plot
 from treegpu.srm.annealing import Trace
 from treegpu.srm.separability import CONFUSED_BELOW
+
+LAYERS = ("red", "green", "blue", "pan", "likeliest", "mapped", "probability", "crown")
 
 
 def srm_page(
     *,
     name: str,
     summary: dict[str, Any],
-    image: Picture,
-    sharpened: Picture,
-    likeliest: NDArray[np.uint8],
-    classes: ClassMap,
-    crown_ids: NDArray[np.int64],
+    layers: NDArray[np.float32],
+    insets: dict[str, NDArray[np.float32]],
     crown_area_m2: NDArray[np.float64],
     trace: Trace,
-    probability: NDArray[np.float32],
     features: Section,
 ) -> Page:
-    """Lay out a run's maps and numbers. All rasters are on the fine grid."""
-    colours = class_colours(classes.names)
-    maps = [
-        pictures.figure("Image", image, photo=True),
-        pictures.figure("Maximum likelihood", pictures.coloured(likeliest, colours)),
-        pictures.figure("Super-resolution", pictures.coloured(classes.labels, colours)),
+    """Lay out a run. ``layers`` holds the scene's ``LAYERS``, thinned if it has insets."""
+    names = tuple(own["name"] for own in summary["classes"])
+    colours, probability = class_colours(names), layers[LAYERS.index("probability")]
+
+    def maps_of(own: NDArray[np.float32]) -> list[Figure]:
+        likeliest, mapped = np.nan_to_num(own[4:6]).astype(np.uint8)
+        return [
+            pictures.figure("Image", pictures.stretch(own[:3]), photo=True),
+            pictures.figure("Maximum likelihood", pictures.coloured(likeliest, colours)),
+            pictures.figure("Super-resolution", pictures.coloured(mapped, colours)),
+        ]
+
+    def crowns_of(own: NDArray[np.float32]) -> Figure:
+        bands = (
+            pictures.with_detail(own[:3], own[3], summary["scale"])
+            if np.isfinite(own[3]).any()
+            else own[:3]
+        )
+        drawn = pictures.outlined(pictures.stretch(bands), np.nan_to_num(own[7]))
+        return pictures.figure("Crowns on the image", drawn, photo=True)
+
+    maps = maps_of(layers)
+    details = [
+        Section(title, figures=[*maps_of(own)[1:], crowns_of(own)]) for title, own in insets.items()
     ]
-    drawn = pictures.outlined(sharpened, crown_ids)
     sections = [
         Section(
             "Classes",
@@ -45,10 +59,10 @@ def srm_page(
             f"side of an image pixel, with lam={summary['lam']:g} "
             f"and lam_pan={summary['lam_pan']:g}.",
             maps,
-            list(zip(classes.names, colours, strict=True)),
+            list(zip(names, colours, strict=True)),
             [_class_table(summary)],
         ),
-        Section("Crowns", figures=[pictures.figure("Crowns on the image", drawn, photo=True)]),
+        *(details or [Section("Crowns", figures=[crowns_of(layers)])]),
         Section(
             "Uncertainty",
             figures=[
@@ -67,7 +81,7 @@ def srm_page(
             "Separability",
             f"0 is identical and 2 is fully separable. Expect confusion under {CONFUSED_BELOW}.",
             tables=[
-                _pair_table(caption, classes.names, summary["separability"][key])
+                _pair_table(caption, names, summary["separability"][key])
                 for key, caption in (
                     ("jeffries_matusita", "Jeffries-Matusita distance"),
                     ("transformed_divergence", "Transformed divergence"),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from affine import Affine
@@ -30,6 +30,7 @@ class Footprint:
         extent: Sub-pixels this many rows or columns apart never share a pixel.
         owner: Each sub-pixel's flat pixel index, -1 off the image. None where the grid divides
             every pixel into ``extent`` by ``extent`` sub-pixels.
+        origin: For a crop, its place in the whole grid, so that it takes the same random draws.
     """
 
     image_shape: tuple[int, int]
@@ -37,6 +38,7 @@ class Footprint:
     to_pixels: Affine
     extent: int
     owner: Tensor | None = None
+    origin: tuple[int, int] = (0, 0)
 
     @classmethod
     def scaled(
@@ -86,14 +88,7 @@ class Footprint:
         self, top: int, left: int, shape: tuple[int, int]
     ) -> tuple["Footprint", tuple[slice, slice]]:
         """The footprint of a window of the image, and that window's part of the fine grid."""
-        moved = Affine.translation(-left, -top) @ self.to_pixels
-        to_pixels, size = covering(shape, moved)
-        first_col, first_row = (round(value) for value in ~moved @ to_pixels @ (0, 0))
-        rows = slice(max(0, first_row), min(self.shape[0], first_row + size[0]))
-        cols = slice(max(0, first_col), min(self.shape[1], first_col + size[1]))
-        size = rows.stop - rows.start, cols.stop - cols.start
-        to_pixels = moved @ Affine.translation(cols.start, rows.start)
-        return self.from_affine(shape, size, tuple(to_pixels)), (rows, cols)
+        return cropped(self.to_pixels, self.shape, top, left, shape)
 
     def pool(self, values: Tensor) -> Tensor:
         """Each pixel's float64 mean of the finite values in ``(C, *shape)``, or else NaN."""
@@ -111,3 +106,19 @@ class Footprint:
             return values.repeat_interleave(self.extent, -1).repeat_interleave(self.extent, -2)
         owner = self.owner.to(values.device)
         return values.flatten(-2)[..., owner.clamp(min=0)].masked_fill(owner < 0, fill)
+
+
+def cropped(
+    to_pixels: Affine, fine_shape: tuple[int, int], top: int, left: int, shape: tuple[int, int]
+) -> tuple[Footprint, tuple[slice, slice]]:
+    """As :meth:`Footprint.crop`, for a grid too large to have a footprint of its own."""
+    moved = Affine.translation(-left, -top) @ to_pixels
+    corner, size = covering(shape, moved)
+    first_col, first_row = (round(value) for value in ~moved @ corner @ (0, 0))
+    rows = slice(max(0, first_row), min(fine_shape[0], first_row + size[0]))
+    cols = slice(max(0, first_col), min(fine_shape[1], first_col + size[1]))
+    size = rows.stop - rows.start, cols.stop - cols.start
+    part = Footprint.from_affine(
+        shape, size, tuple(moved @ Affine.translation(cols.start, rows.start))
+    )
+    return replace(part, origin=(rows.start, cols.start)), (rows, cols)

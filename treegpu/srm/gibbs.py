@@ -83,8 +83,8 @@ class Chain:
         """Plan sweeps over the valid sub-pixels of a ``(B, N)`` mask. Reads from the device."""
         model = self.model
         member, site = _where(chosen)
-        row, col = model.layout.strips.position(site)
-        colour = colour_of(model, row, col)
+        (row, col), (top, left) = model.layout.strips.position(site), model.footprint.origin
+        colour = colour_of(model, row + top, col + left)
         order = colour.to(torch.int16).argsort(stable=True)
         member, site, row, col = (index.take(order) for index in (member, site, row, col))
         owner = model.layout.owner.take(site)
@@ -94,7 +94,7 @@ class Chain:
             place=(member * rows + row + self.radius) * cols + col + self.radius,
             pixel=pixel,
             member=member,
-            key=random.derive(self.keys.take(member), row * 2**32 + col),
+            key=random.derive(self.keys.take(member), (row + top) * 2**32 + col + left),
             affinity=_columns(model.affinity.flatten(1), member * chosen.shape[1] + site),
             values=_columns(model.values.flatten(1), pixel),
             share=model.share.take(owner),

@@ -145,6 +145,24 @@ class Model:
         support = self.support(soft)
         return self.energy(soft, support, self.shares(soft), work=support)
 
+    def energy_by_site(self, labels: Tensor) -> Tensor:
+        """``(B, rows, cols)``: maps' energy, with pairs and pixels shared among their sites."""
+        soft, strips = self.soften(labels), self.layout.strips
+        gain = (
+            torch.addcmul(self.affinity, self.support(soft), self.lam, value=0.5).mul_(soft).sum(0)
+        )
+        pixels = torch.full_like(self.valid_pixels, self.spectra.offset)
+        if self.mixed:
+            pixels += self.spectra.mixed_energy(
+                self.shares(soft).flatten(1), self.values.flatten(1)
+            ).reshape(pixels.shape)
+        shared = self.layout.spread(
+            torch.where(self.valid_pixels > 0, pixels * self.share * self.image_weight, 0)
+        )
+        return strips.unfold(
+            (self.lam * strips.correlate(self.valid, self.kernel) / 2 - gain + shared) * self.valid
+        )
+
 
 def _pan_affinity(pan: Tensor, statistics: ClassStatistics, weight: Tensor) -> Tensor:
     """Minus the weighted pan term (Tolpekin 2010, equation 12), and 0 where pan is missing."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -113,6 +114,13 @@ def posterior(
         ``(L, rows, cols)`` on the fine grid, or a batch of them; NaN for nodata.
     """
     return _of_maps(marginals, labels, image, statistics, pan, settings, footprint)
+
+
+def energy_by_site(
+    labels: Tensor, image: Tensor, statistics: ClassStatistics, **problem: Any
+) -> Tensor:
+    """Each sub-pixel's part of the total energy, so that the parts of tiles add up."""
+    return _of_maps(Model.energy_by_site, labels, image, statistics, **problem)
 
 
 def _of_maps(

@@ -1,8 +1,11 @@
 """Running a task over tiles, and going on from those that are already done."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 
@@ -10,6 +13,10 @@ from treegpu.errors import warn
 from treegpu.tiling.executors import SECONDS, WARNINGS, Executor, Local, Task, cluster
 from treegpu.tiling.store import Arrays, Store
 from treegpu.tiling.windows import Needs, Tile, cut, side_for
+
+T = TypeVar("T")
+
+_LEAST_SIDE = 64
 
 
 class Tiler(ExitStack):
@@ -28,16 +35,33 @@ class Tiler(ExitStack):
         super().__init__()
         self.store, self.device, self.tile_px = store, device, tile_px
         self.computed = self.resumed = 0
-        self.seconds = {"read": 0.0, "solve": 0.0}
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.local, self._side, self._limit = not (workers or scheduler), 0, math.inf
         self._cluster = (workers, scheduler, asked_device)
         self._executor: Executor | None = None if workers or scheduler else Local(device)
 
     def cut(self, shape: tuple[int, int], needs: Needs, image: int = 0) -> list[Tile]:
         """A scene's tiles, of the user's size or of one that suits the memory."""
-        return cut(shape, self.tile_px or side_for(needs, self.device), needs, image)
+        self._side = int(min(self.tile_px or side_for(needs, self.device), self._limit, max(shape)))
+        return cut(shape, self._side, needs, image)
 
-    def map(self, name: str, task: Task, tiles: Sequence[Tile]) -> Iterator[tuple[Tile, Arrays]]:
-        """Each tile with its result, in order. ``name`` tells a run's passes apart."""
+    def shrinking(self, work: Callable[[], T]) -> T:
+        """Do a pass, and again with tiles of half the side whenever device memory runs out."""
+        while True:
+            try:
+                return work()
+            except torch.OutOfMemoryError:
+                if self._side <= _LEAST_SIDE:
+                    raise
+                self._limit = self._side // 2
+
+    def map(
+        self, name: str, task: Task, tiles: Sequence[Tile], stage: str
+    ) -> Iterator[tuple[Tile, Arrays]]:
+        """Each tile with its result, in order. ``name`` tells a run's passes apart.
+
+        The time spent computing is added to ``stage``.
+        """
         done = {tile for tile in tiles if self.store.has(f"{name}_{tile.key}")}
         if self._executor is None:
             scratch = Path(self.store.folder, "workers")
@@ -49,10 +73,9 @@ class Tiler(ExitStack):
                     self.resumed += 1
                 else:
                     result = next(results)
-                    for stage, value in zip(
-                        self.seconds, result.pop(SECONDS).tolist(), strict=True
-                    ):
-                        self.seconds[stage] += value
+                    reading, computing = result.pop(SECONDS).tolist()
+                    self.seconds["read"] += reading
+                    self.seconds[stage] += computing
                     self.computed += 1
                     if len(tiles) > 1:
                         self.store.save(f"{name}_{tile.key}", result)

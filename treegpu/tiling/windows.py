@@ -65,6 +65,11 @@ def quartered(tile: Tile, shape: tuple[int, int], needs: Needs) -> list[Tile]:
     return [Tile(tile.image, core, _padded(core, shape, needs)) for core in cores]
 
 
+def around(core: Window, shape: tuple[int, int], needs: Needs) -> Tile:
+    """The tile with this core."""
+    return Tile(0, core, _padded(core, shape, needs))
+
+
 def _padded(core: Window, shape: tuple[int, int], needs: Needs) -> Window:
     top, left = (max(0, (start - needs.halo) // needs.align * needs.align) for start in core[:2])
     bottom = min(shape[0], core.top + core.rows + needs.halo)
