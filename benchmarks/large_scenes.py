@@ -28,7 +28,8 @@ def repeated(source: Path, shape: tuple[int, int], target: Path) -> Path:
             file.count,
             {"uint8": "Byte", "uint16": "UInt16"}[file.dtypes[0]],
         )
-        head = f"<SRS>{file.crs}</SRS><GeoTransform>{str(file.transform.to_gdal())[1:-1]}</GeoTransform>"
+        head = f"<SRS>{file.crs}</SRS>"
+        head += f"<GeoTransform>{str(file.transform.to_gdal())[1:-1]}</GeoTransform>"
     size = f'xSize="{cols}" ySize="{rows}"'
     bands = "".join(
         f'<VRTRasterBand dataType="{kind}" band="{band}">'

@@ -222,7 +222,7 @@ def test_tiles_are_reused_only_for_the_same_inputs(treegpu, park, tmp_path, monk
         raise KeyboardInterrupt if change == "nothing" else OSError("No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(TreeWriter, "flush", fail)
+        patch.setattr(TreeWriter, "close", fail)
         assert treegpu.call("detect", **keys, overwrite=True).code in (2, 130)
     assert earlier.read_bytes() == before
     if change == "file":

@@ -70,7 +70,7 @@ def _split_outside_brackets(text: str) -> list[str]:
 
 def _split_paths(text: str) -> list[str]:
     """Split at the commas that are not part of an existing path."""
-    parts, paths = text.split(","), []
+    parts, paths = _split_outside_brackets(text), []
     while parts:
         lengths = range(len(parts), 0, -1)
         taken = next((n for n in lengths if _exists(",".join(parts[:n]))), 1)

@@ -11,7 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 from treegpu.config.commands import Command
 from treegpu.config.overrides import literal
 from treegpu.errors import InputError
-from treegpu.io.files import check_format, first_line, read_text
+from treegpu.io.files import absolute, check_format, first_line, read_text
 from treegpu.settings.schema import leaves
 
 FORMAT = 1
@@ -23,9 +23,9 @@ def write_config(path: Path, config: Command, swept: dict[str, list[Any]] | None
     swept = dict(swept or {})
     for key, field in leaves(type(config)).items():
         if field.metadata["path"] and key in swept:
-            swept[key] = [own and str(Path(own).expanduser().absolute()) for own in swept[key]]
+            swept[key] = [own and absolute(str(Path(own).expanduser())) for own in swept[key]]
         if field.metadata["path"] and values[key] is not None:
-            values[key] = literal(str(Path(values[key]).absolute()))
+            values[key] = literal(absolute(values[key]))
     # Leave to replace a result is given for one run, and is not inherited by its repeats.
     del values["overwrite"]
     document = {"format": FORMAT, "command": config.name, **values}

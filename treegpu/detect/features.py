@@ -22,9 +22,9 @@ def greenness_feature(bands: Sequence[str]) -> str | None:
 
 
 def default_feature(bands: Sequence[str]) -> str:
-    """NDVI if possible, else excess green, else brightness."""
+    """NDVI if possible, else excess green; brightness for a single band."""
     name = greenness_feature(bands)
-    if name is None and len(bands) > 1 and not all(bands):
+    if name is None and len(bands) > 1:
         raise InputError(
             f"the roles of the {len(bands)} bands are unknown; {_ASK}, or set feature."
         )

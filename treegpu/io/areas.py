@@ -10,7 +10,7 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.features import rasterize
 
-from treegpu.errors import InputError
+from treegpu.errors import InputError, warn
 from treegpu.io.classmap import class_name
 from treegpu.io.files import existing, plain
 from treegpu.io.grid import Floats, Grid, mover, reprojector
@@ -45,7 +45,10 @@ def _mask_file(path: str, key: str, name: str) -> Path | None:
     file = existing(path, key)
     if not file.is_dir():
         return file
-    return by_stem(files_in(file, RASTER_SUFFIXES | VECTOR_SUFFIXES), f"{key}={path}").get(name)
+    found = by_stem(files_in(file, RASTER_SUFFIXES | VECTOR_SUFFIXES), f"{key}={path}").get(name)
+    if found is None:
+        warn(f"{key}={path} has no file of the same stem for some images, which go without one.")
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,10 @@ class Mask:
         if file is None:
             return None
         if is_vector(file):
-            return cls(file, key, grid, _polygons(file, key, grid).geometry.to_numpy())
+            polygons = _polygons(file, key, grid).geometry.to_numpy()
+            if len(polygons) and not shapely.intersects(polygons, grid.footprint).any():
+                warn(f"{key}={file} does not touch every image; check its place and CRS.")
+            return cls(file, key, grid, polygons)
         with opened(file, key) as dataset:
             own = grid_of(dataset, key)
         if not own.georeferenced:
@@ -124,6 +130,8 @@ class Regions:
     def read(cls, path: str, grids: list[Grid]) -> "Regions":
         """Read regions, of which some must touch an image. Unnamed ones are numbered from 1."""
         features = _polygons(path, "regions", grids[0])
+        if features.empty:
+            raise InputError(f"regions={path} holds no polygons; draw some, or leave regions out.")
         columns = {plain(name): name for name in features.columns}
         texts = [c for c in features.columns if all(isinstance(v, str) for v in features[c])]
         column = next(
@@ -156,9 +164,10 @@ class Regions:
             region, minlength=len(self.names)
         )
 
-    def areas_m2(self, grid: Grid, valid: Flags | None = None) -> Floats:
-        """The area of each region that lies on the grid's valid pixels."""
+    def areas_m2(self, grid: Grid, valid: Flags | None = None, without: Any = None) -> Floats:
+        """The area of each region that lies on the grid's valid pixels, and off ``without``."""
         parts = shapely.intersection(self.on(grid), grid.footprint)
+        parts = parts if without is None else shapely.difference(parts, without)
         areas = shapely.area(parts) * abs(grid.to_metres.determinant)
         for k in np.flatnonzero(areas) if valid is not None and not valid.all() else ():
             assert valid is not None

@@ -21,6 +21,8 @@ from treegpu.io.raster import grid_of, opened, resample, strips
 Colour = tuple[int, int, int]
 
 MAX_CODES = 255
+_TREE_WORD = re.compile(r"(trees?|crowns?|canopy|forests?|woodlands?|woods|palms?|vines?)\d*")
+_NOT_TREE_WORDS = {"no", "non", "not", "shadow", "shadows", "shade"}
 _COLOURS: dict[str, Colour] = {
     "tree|forest|wood|canopy|crown|palm|vine": (24, 110, 52),
     "grass|lawn|meadow|pasture": (166, 214, 106),
@@ -44,6 +46,12 @@ def class_name(value: Any) -> str:
 def is_code(name: str) -> bool:
     """Whether a class is known only by its number."""
     return re.fullmatch(r"-?\d+", name) is not None
+
+
+def is_tree(name: str) -> bool:
+    """Whether a class's name speaks of trees."""
+    words = set(re.split(r"[\W_]+", name))
+    return any(map(_TREE_WORD.fullmatch, words)) and not words & _NOT_TREE_WORDS
 
 
 def is_background(name: str) -> bool:

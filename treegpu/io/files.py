@@ -18,6 +18,20 @@ def existing(path: str | Path, key: str) -> Path:
     return path
 
 
+def listed(path: str | Path) -> list[Path]:
+    """The files of a value such as ``[red.tif,nir.tif]``; none for an ordinary path."""
+    text = str(path)
+    if not (text.startswith("[") and text.endswith("]")) or Path(text[:200]).exists():
+        return []
+    return [Path(own.strip().strip("'\"")).expanduser() for own in text[1:-1].split(",")]
+
+
+def absolute(path: str) -> str:
+    """A path, or a list of them, that means the same from any working directory."""
+    files = [str(own.absolute()) for own in listed(path)]
+    return f"[{','.join(files)}]" if files else str(Path(path).absolute())
+
+
 def first_line(error: BaseException) -> str:
     """A library's error as one short phrase."""
     return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from treegpu.errors import InputError
+from treegpu.io.files import listed
 from treegpu.io.raster import opened
 
 RASTER_SUFFIXES = {".tif", ".tiff", ".jpg", ".jpeg", ".png", ".jp2", ".vrt", ".img", ".bmp"}
@@ -33,6 +34,8 @@ def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:
 
 def find_images(pattern: str, key: str = "image") -> dict[str, Path]:
     """The images by stem, in order of name."""
+    if files := listed(pattern):
+        return {files[0].stem: Path(pattern)}
     path = Path(pattern)
     if path.is_file():
         return {path.stem: path}
@@ -49,7 +52,9 @@ def find_images(pattern: str, key: str = "image") -> dict[str, Path]:
 
 def files_behind(path: Path) -> list[Path]:
     """Every file that an input may be read from: a folder's, a glob's, a VRT's, and sidecars."""
-    if path.is_dir():
+    if listed(path):
+        files = [file for own in listed(path) for file in files_behind(own)]
+    elif path.is_dir():
         files = list(path.iterdir())
     elif path.is_file():
         files = [path, *path.parent.glob(f"{glob.escape(path.stem)}.*")]

@@ -10,11 +10,13 @@ import numpy as np
 import shapely
 
 from treegpu.accuracy import Objects
-from treegpu.errors import InputError
+from treegpu.errors import InputError, warn
 from treegpu.io import labels
+from treegpu.io.classmap import is_tree
 from treegpu.io.files import existing, plain, read_json, read_text
 from treegpu.io.grid import Grid, mover, reprojector
 from treegpu.io.images import by_stem, files_in
+from treegpu.io.samples import mixed_classes
 from treegpu.io.trees import stored_images
 from treegpu.io.vector import VECTOR_SUFFIXES, read_features
 
@@ -29,7 +31,7 @@ def read_objects(path: str | Path, key: str, images: Mapping[str, Grid]) -> dict
     A folder's files pair with the images by stem. A single file's trees go by the image that they
     name, or else by where they lie.
     """
-    path = existing(path, key)
+    path = trees_file(existing(path, key))
     if path.is_dir():
         paths = [own for own in files_in(path, SUFFIXES) if own.stem in images]
         if not paths:
@@ -52,9 +54,18 @@ def read_objects(path: str | Path, key: str, images: Mapping[str, Grid]) -> dict
     if not found or (total and not sum(map(len, found.values()))):
         raise InputError(
             f"{key}={path} does not overlap the images, or names others; check that both cover the "
-            "same place and have the right CRS."
+            "same place in the right CRS. In a table, name pixels row and col."
         )
     return {name: found.get(name, NONE) for name in images}
+
+
+def trees_file(path: Path) -> Path:
+    """The trees of a run's folder, or else the path itself."""
+    return (
+        path / "trees.gpkg"
+        if (path / "summary.json").exists() and (path / "trees.gpkg").exists()
+        else path
+    )
 
 
 def in_pixels(path: Path, key: str) -> bool:
@@ -111,7 +122,13 @@ def read_file(path: Path, key: str, images: Mapping[str, Grid]) -> dict[str, Obj
 def _vector_objects(path: Path, key: str, grid: Grid) -> tuple[Objects, Any, list[Any] | None]:
     """A vector file's trees, their diameters if they are points, and the images that they name."""
     ours = stored_images(path) is not None
-    features = read_features(path, key, grid, parts=False, layer="crowns" if ours else None)
+    features = read_features(path, key, grid, parts=False, layer="crowns" if ours else "trees")
+    classes = mixed_classes(features)
+    if classes is not None and any(map(is_tree, classes)):
+        others = sorted({name for name in classes if not is_tree(name)})
+        features = features[~np.isin(classes, others)]
+        if others:
+            warn(f"{key}={path} has classes other than trees, left out: {', '.join(others)}.")
     several = features.geom_type == "MultiPoint"
     features = features if not several.any() else features.explode(ignore_index=True)
     columns = {plain(name): features[name] for name in features.columns}

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.warp import reproject
 
 from treegpu.errors import InputError, warn
-from treegpu.io.files import existing, first_line
+from treegpu.io.files import existing, first_line, listed
 from treegpu.io.grid import Grid, Window
 
 Pixels = NDArray[np.float32]
@@ -29,6 +30,7 @@ _ABSURD = 1e30
 _ROLES = {
     "blue": "blue", "green": "green", "red": "red",
     "nir": "nir", "near infrared": "nir", "near-infrared": "nir", "nir1": "nir",
+    "b": "blue", "g": "green", "r": "red", "n": "nir",
 }  # fmt: skip
 # Pixels read beyond a target grid, for the resampling kernel.
 _KERNEL_MARGIN = 4
@@ -97,6 +99,8 @@ class Raster:
         pixel_size_m: float | None = None,
     ) -> "Raster":
         """Check a file. ``bands`` gives the roles in file order, and makes each such band data."""
+        if listed(path):
+            return BandFiles.of(listed(path), key, bands, pixel_size_m)
         with opened(path, key) as dataset:
             if not dataset.count or any("complex" in dtype for dtype in dataset.dtypes):
                 raise InputError(f"{key}={path} has no real-valued bands; export it as a GeoTIFF.")
@@ -106,8 +110,7 @@ class Raster:
                 raise InputError(
                     f"bands names {len(bands)}, but {path} has {len(indexes)} bands; name each one."
                 )
-            if bands is None:
-                bands = [_role(dataset, index) for index in indexes]
+            roles = _found_roles(dataset, indexes) if bands is None else _given_roles(bands)
             if dataset.crs and pixel_size_m is not None:
                 warn(f"pixel_size_m is not used, as {path} has a CRS.")
             grid = grid_of(dataset, key, pixel_size_m)
@@ -116,7 +119,7 @@ class Raster:
             key,
             grid,
             indexes,
-            tuple(b.strip().lower() for b in bands),
+            roles,
             alpha,
         )
 
@@ -159,6 +162,49 @@ class Raster:
         return values
 
 
+@dataclass(frozen=True)
+class BandFiles(Raster):
+    """An image in several files, whose coarser bands are resampled to the grid of its finest."""
+
+    members: tuple[Raster, ...]
+
+    @classmethod
+    def of(
+        cls,
+        paths: Sequence[Path],
+        key: str,
+        bands: Sequence[str] | None,
+        pixel_size_m: float | None,
+    ) -> "BandFiles":
+        members = tuple(Raster.open(path, key, pixel_size_m=pixel_size_m) for path in paths)
+        grid = min((own.grid for own in members), key=lambda own: abs(own.transform.determinant))
+        for own in members:
+            alike = own.grid.crs == grid.crs and (
+                grid.georeferenced or own.grid.shape == grid.shape
+            )
+            if not alike or own.grid.window_over(grid) is None:
+                raise InputError(
+                    f"{own.path} does not lie on the other files of {key}; list one scene."
+                )
+        found = [role for own in members for role in own.roles]
+        if bands is not None and len(bands) != len(found):
+            raise InputError(
+                f"bands names {len(bands)}, but {key} has {len(found)} bands; name each one."
+            )
+        roles = (
+            _given_roles(bands) if bands else tuple(r if found.count(r) == 1 else "" for r in found)
+        )
+        return cls(
+            members[0].path, key, grid, tuple(range(1, len(roles) + 1)), roles, None, members
+        )
+
+    def read(self, window: Window | None = None) -> Pixels:
+        grid = self.grid.window(window or self.grid.whole)
+        values = np.concatenate([own.read_on(grid, "bilinear") for own in self.members])
+        values[:, np.isnan(values).any(0)] = np.nan
+        return values
+
+
 def _true_alpha(dataset: Any) -> int | None:
     """The band tagged as alpha, unless it varies as an image does: NIR is often tagged so."""
     if ColorInterp.alpha not in dataset.colorinterp or dataset.count == 1:
@@ -169,9 +215,25 @@ def _true_alpha(dataset: Any) -> int | None:
     return index if between.sum() <= 0.25 * (sample > 0).sum() else None
 
 
-def _role(dataset: Any, index: int) -> str:
-    described = (dataset.descriptions[index - 1] or "").strip().lower()
-    return _ROLES.get(described or dataset.colorinterp[index - 1].name, "")
+def _found_roles(dataset: Any, indexes: Sequence[int]) -> tuple[str, ...]:
+    """Roles from descriptions or colour tags. Other descriptions, such as B8, serve as names."""
+    described = [(dataset.descriptions[index - 1] or "").strip().lower() for index in indexes]
+    tagged = [_ROLES.get(dataset.colorinterp[index - 1].name, "") for index in indexes]
+    roles = [_ROLES.get(text, text) or tag for text, tag in zip(described, tagged, strict=True)]
+    return tuple(role if roles.count(role) == 1 else "" for role in roles)
+
+
+def _given_roles(bands: Sequence[str]) -> tuple[str, ...]:
+    names = [band.strip().lower() for band in bands]
+    roles = tuple(_ROLES.get(name, name) for name in names)
+    unused = [role for role in ("blue", "green", "red", "nir") if role not in roles]
+    for role in roles:
+        if role in _ROLES and roles.count(role) > 1:
+            raise InputError(f"bands names {role} twice; give each role to one band.")
+        for meant in unused:
+            if sorted(role) == sorted(meant) or get_close_matches(role, [meant], cutoff=0.8):
+                warn(f"bands names {role}, which is no role; did you mean {meant}?")
+    return roles
 
 
 def _tagged(stored: NDArray[Any], tags: Sequence[float | None]) -> NDArray[np.bool_]:

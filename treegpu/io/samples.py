@@ -94,11 +94,14 @@ def read_samples(path: str | Path, key: str, grid: Grid, column: str | None = No
     return Samples(source, names, features.geometry.to_numpy()[labelled], labels)
 
 
-def has_classes(path: str | Path, key: str) -> bool:
-    """Whether a vector file has a column of classes, by its name, with more than one in it."""
-    features = read_features(path, key, None)
-    usual = [c for c in features.columns if any(plain(c) in names for names in _CLASS_COLUMNS)]
-    return any(features[column].dropna().map(class_name).nunique() > 1 for column in usual)
+def mixed_classes(features: gpd.GeoDataFrame) -> NDArray[np.object_] | None:
+    """Each feature's class, if a column with a usual name holds more than one."""
+    usual = (c for c in features.columns if any(plain(c) in names for names in _CLASS_COLUMNS))
+    classes = (
+        features[column].astype(object).fillna("").map(class_name).to_numpy(object)
+        for column in usual
+    )
+    return next((own for own in classes if len(set(own) - {""}) > 1), None)
 
 
 def _class_column(features: gpd.GeoDataFrame, source: str, chosen: str | None) -> str | None:
@@ -120,7 +123,10 @@ def _class_column(features: gpd.GeoDataFrame, source: str, chosen: str | None) -
     # KML brings display settings as columns, and keeps what the user typed in Name.
     named = [c for c in filled if c == "Name" and LAYER_COLUMN not in filled]
     candidates = next((group for group in (*groups, named) if group), filled)
-    if len(candidates) != 1:
+    measured = [
+        c for c in candidates if features[c].dtype.kind == "f" and (features[c] % 1 > 0).any()
+    ]
+    if len(candidates) != 1 or measured:
         raise InputError(
             f"{source} has no single class column; "
             f"set class_column to one of {', '.join(candidates or columns)}, "

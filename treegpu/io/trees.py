@@ -17,9 +17,10 @@ from rasterio.crs import CRS
 from rasterio.features import shapes
 
 from treegpu.io.files import check_format
-from treegpu.io.grid import Floats, Grid
+from treegpu.io.grid import Floats, Grid, reprojector
 
 FORMAT = 1
+SKIPPED = "skipped.gpkg"
 _CORNERS = 32
 _BATCH = 20_000
 
@@ -82,6 +83,20 @@ def stored_images(path: Path) -> dict[str, Grid] | None:
     }
 
 
+def read_skipped(trees: Path, images: Mapping[str, Grid]) -> dict[str, Any]:
+    """By image, the ground that the run which wrote ``trees`` did not search, in its own CRS."""
+    path, first = trees.with_name(SKIPPED), next(iter(stored_images(trees) or {}), None)
+    if not path.is_file() or first is None:
+        return {}
+    frame = gpd.read_file(path)
+    crs = frame.crs and CRS.from_user_input(frame.crs)
+    return {
+        name: shapely.transform(own.union_all(), reprojector(crs, images[name].crs))
+        for name, own in frame.groupby("image")
+        if name in images
+    }
+
+
 class TreeWriter:
     """Streams the layers ``trees`` and ``crowns``, with the same columns and ``tree_id`` from 1.
 
@@ -93,6 +108,7 @@ class TreeWriter:
         self.path, self.images, self.written = path, images, 0
         self._waiting: list[dict[str, NDArray[Any]]] = []
         self._count = 0
+        self._skipped: list[tuple[str, Any]] = []
 
     def add(
         self,
@@ -104,10 +120,24 @@ class TreeWriter:
         self._waiting.append({"trees": points, "crowns": crowns, **columns})
         self._count += len(points)
         if self._count >= _BATCH:
-            self.flush()
+            self._flush()
 
-    def flush(self) -> None:
-        """Write what is waiting. Call it at the end."""
+    def skip(self, image: str, ground: Any) -> None:
+        """Note ground of an image that was not searched."""
+        self._skipped.append((image, ground))
+
+    def close(self) -> None:
+        """Write all that is left."""
+        self._flush()
+        if self._skipped:
+            names, shapes = zip(*self._skipped, strict=True)
+            crs = next(iter(self.images.values())).crs
+            _write(
+                gpd.GeoDataFrame({"image": names}, geometry=list(shapes), crs=crs),
+                self.path.with_name(SKIPPED),
+            )
+
+    def _flush(self) -> None:
         if self._waiting:
             table = {
                 key: np.concatenate([own[key] for own in self._waiting]) for key in self._waiting[0]
@@ -145,16 +175,16 @@ def _write_layers(
     metadata = {"TREEGPU_FORMAT": str(FORMAT), "TREEGPU_IMAGES": json.dumps(described)}
     for layer, kind, geometry in (("trees", "Point", points), ("crowns", "MultiPolygon", crowns)):
         frame = gpd.GeoDataFrame(table, geometry=gpd.GeoSeries(geometry, crs=grid.crs))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "'crs' was not provided")
-            frame.to_file(
-                path,
-                layer=layer,
-                driver="GPKG",
-                mode="a" if append else "w",
-                geometry_type=kind,
-                promote_to_multi=layer == "crowns",
-                layer_metadata=metadata if layer == "trees" else {"TREEGPU_FORMAT": str(FORMAT)},
-                # Older QGIS releases warn about GeoPackage 1.4.
-                dataset_options={"VERSION": "1.3"},
-            )
+        own = {"layer_metadata": metadata} if layer == "trees" else {"promote_to_multi": True}
+        _write(frame, path, layer=layer, mode="a" if append else "w", geometry_type=kind, **own)
+
+
+def _write(frame: gpd.GeoDataFrame, path: Path, **options: Any) -> None:
+    options.setdefault("layer_metadata", {"TREEGPU_FORMAT": str(FORMAT)})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        try:
+            # Older QGIS releases warn about GeoPackage 1.4.
+            frame.to_file(path, driver="GPKG", dataset_options={"VERSION": "1.3"}, **options)
+        except (DataSourceError, DataLayerError) as error:
+            raise OSError(str(error)) from error

@@ -20,6 +20,14 @@ LAYER_COLUMN = "layer"
 VECTOR_SUFFIXES = {".gpkg", ".geojson", ".json", ".shp", ".zip", ".kml", ".kmz", ".fgb", ".gml"}
 
 
+def check_vector_path(path: Path, key: str) -> None:
+    """Refuse what pyogrio would take for a file within an archive."""
+    if "!" in str(path.absolute()):
+        raise InputError(
+            f"{key}={path.absolute()} has a !, which vector files cannot have; rename it."
+        )
+
+
 def is_vector(path: str | Path) -> bool:
     """Whether a file's name is that of a vector format."""
     return Path(path).suffix.lower() in VECTOR_SUFFIXES
@@ -34,6 +42,7 @@ def read_features(
     unless ``layer`` names one. With ``parts``, multi-part shapes are taken apart.
     """
     file = existing(path, key).absolute()
+    check_vector_path(file, key)
     try:
         with warnings.catch_warnings():
             # GDAL remarks on harmless things, such as repeated feature ids and measures.

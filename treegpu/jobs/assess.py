@@ -10,9 +10,9 @@ from treegpu.errors import InputError
 from treegpu.io.classmap import ClassRaster
 from treegpu.io.files import existing
 from treegpu.io.objects import SUFFIXES, in_pixels
-from treegpu.io.samples import has_classes
+from treegpu.io.samples import mixed_classes
 from treegpu.io.tables import write_csv
-from treegpu.io.vector import is_vector
+from treegpu.io.vector import is_vector, read_features
 from treegpu.jobs import assess_trees
 from treegpu.jobs.reference import Reference, read_reference
 from treegpu.jobs.run import Outcome, Run
@@ -80,4 +80,7 @@ def _holds_classes(config: Assess) -> bool:
     path = existing(config.reference or "", "reference")
     if not is_vector(path) or in_pixels(path, "reference"):
         return path.is_file() and path.suffix.lower() not in SUFFIXES
-    return bool(config.class_column or config.merge) or has_classes(path, "reference")
+    return (
+        bool(config.class_column or config.merge)
+        or mixed_classes(read_features(path, "reference", None)) is not None
+    )

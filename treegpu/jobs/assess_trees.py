@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 from affine import Affine
 from rasterio.crs import CRS
 
@@ -13,9 +14,9 @@ from treegpu.io import labels
 from treegpu.io.files import existing
 from treegpu.io.grid import Grid
 from treegpu.io.images import find_images
-from treegpu.io.objects import in_pixels, read_objects
+from treegpu.io.objects import in_pixels, read_objects, trees_file
 from treegpu.io.raster import Raster
-from treegpu.io.trees import stored_images
+from treegpu.io.trees import read_skipped, stored_images
 from treegpu.io.vector import is_vector, read_features
 from treegpu.jobs.run import Outcome, Run
 from treegpu.jobs.sources import SURVEY_PX
@@ -41,10 +42,18 @@ def run(config: Assess, result: Path, job: Run) -> Outcome:
             or _plane(config, result)
         )
         found = read_objects(result, "result", grids)
+        skipped = read_skipped(result, grids) if result.suffix.lower() == ".gpkg" else {}
         tally = Tally(config, grids, read_objects(config.reference, "reference", grids))
     with job.stage("solve"):
         for name in grids:
             more: dict[str, Any] = {}
+            if name in skipped and tally.reference:
+                unseen = shapely.intersects_xy(skipped[name], *tally.reference[name].centres.T)
+                more["unseen"] = np.flatnonzero(unseen)
+                if tally.regions:
+                    more["region_areas_m2"] = tally.regions.areas_m2(
+                        grids[name], without=skipped[name]
+                    )
             if name in rasters and len(tally.by_image) < MAPS:
                 more["picture"] = _picture(rasters[name])
             tally.add(name, found[name][tally.count(name, found[name].centres)], **more)
@@ -75,6 +84,7 @@ def _plane(config: Assess, result: Path) -> dict[str, Grid]:
     """Without images: one grid around the trees of both files, in the first CRS that either has."""
     assert config.reference is not None
     files = {"result": result, "reference": existing(config.reference, "reference")}
+    files = {key: trees_file(path) for key, path in files.items()}
     crs, tables = None, {}
     for key, path in files.items():
         if path.is_dir() or in_pixels(path, key):

@@ -1,17 +1,16 @@
 """The classes of a run: their statistics, and which of them are trees."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from torch import Tensor
+
 from treegpu.errors import InputError, suggest, warn
-from treegpu.io.classmap import class_name, is_background
+from treegpu.io.classmap import class_name, is_background, is_tree
 from treegpu.io.files import check_format, read_json
 from treegpu.settings.srm import DEFAULT_BACKGROUND
 from treegpu.srm import ClassStatistics, separability, storage
-
-_TREE_WORD = re.compile(r"(trees?|crowns?|canopy|forests?|woodlands?|woods|palms?|vines?)\d*")
-_NOT_TREE_WORDS = {"no", "non", "not", "shadow", "shadows", "shade"}
+from treegpu.srm.spectra import Spectra
 
 
 def read_statistics(path: str) -> ClassStatistics:
@@ -39,6 +38,19 @@ def warn_of_confusion(statistics: ClassStatistics) -> None:
         )
 
 
+def warn_of_mismatch(statistics: ClassStatistics, pixels: Tensor) -> None:
+    """Warn if most ``(K, N)`` pixels of an image are far from every stored class."""
+    spectra = Spectra.of(statistics, pixels)
+    distance = 2 * (spectra.pure_energy(spectra.whiten(pixels)) - spectra.half_log_det[:, None])
+    spread = statistics.mean.std(0).nan_to_num(0).norm()
+    collapsed = pixels.shape[1] > 100 and pixels.std(1).norm() < 0.01 * spread
+    if pixels.shape[1] and (collapsed or distance.amin(0).median() > 5 * statistics.bands):
+        warn(
+            "the image fits none of the stored classes well; check that it has the same bands, in "
+            "the same order and units."
+        )
+
+
 def tree_labels(names: Sequence[str], chosen: Sequence[str] | None) -> list[int]:
     """The numbers of the ``chosen`` classes, or else of those whose names speak of trees."""
     names = [class_name(name) for name in names]
@@ -49,12 +61,7 @@ def tree_labels(names: Sequence[str], chosen: Sequence[str] | None) -> list[int]
         return [names.index(class_name(name)) + 1 for name in chosen]
     if sum(not is_background(name) for name in names) == 1:
         return [label for label, name in enumerate(names, 1) if not is_background(name)]
-    words = [set(re.split(r"[\W_]+", name)) for name in names]
-    found = [
-        label
-        for label, own in enumerate(words, 1)
-        if any(map(_TREE_WORD.fullmatch, own)) and not own & _NOT_TREE_WORDS
-    ]
+    found = [label for label, name in enumerate(names, 1) if is_tree(name)]
     if not found:
         warn(
             "no class is named as trees, so no crowns are drawn; "

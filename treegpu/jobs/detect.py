@@ -65,7 +65,7 @@ def run(config: Detect, job: Run) -> Outcome:
     for index, results in groupby(job.tiles("Detecting", task, tiles), lambda pair: pair[0].image):
         sizes += _gather(sources[index], results, tally, writer, job)
     with job.stage("write"):
-        writer.flush()
+        writer.close()
     with job.stage("report"):
         counted, sections = tally.finish(job.folder)
         diameter_m = np.concatenate(sizes)
@@ -90,7 +90,16 @@ def run(config: Detect, job: Run) -> Outcome:
         f"Trees in {sources[0].raster.path.name if len(sources) == 1 else f'{len(sources)} images'}"
     )
     return Outcome(
-        summary, Page(title, count_headlines(summary) + accuracy_headlines(summary), sections)
+        summary,
+        Page(
+            title,
+            [
+                *count_headlines(summary),
+                *accuracy_headlines(summary),
+                ("Method", f"{used.method} on {used.feature}"),
+            ],
+            sections,
+        ),
     )
 
 
@@ -147,6 +156,9 @@ def _gather(
                 **{k: v for k, v in trees.items() if k not in ("row", "col", "radii_m")},
             }
             writer.add(shapely.points(placed.centres), placed.shapes, columns)
+            if "skipped" in result:
+                skipped = shapely.from_wkb(result["skipped"].tobytes())
+                writer.skip(source.name, shapely.transform(skipped, to_first))
         if windows and tally.reference is None:
             # Outlines are most of a tree's memory, and only the insets still need them.
             row, col = trees["row"], trees["col"]

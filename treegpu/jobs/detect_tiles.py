@@ -11,6 +11,7 @@ from treegpu import detect
 from treegpu.detect.detector import reach_px, scene_moments
 from treegpu.io.areas import Regions, burnt
 from treegpu.io.grid import Floats
+from treegpu.io.trees import outlines
 from treegpu.jobs.run import Run
 from treegpu.jobs.sources import SURVEY_PX, Data, Source, as_arrays, from_arrays
 from treegpu.jobs.tally import MAPS
@@ -80,6 +81,8 @@ class Detection:
         valid, grid = inner.sum(0).isfinite().cpu().numpy(), source.grid.window(core)
         surveyed = valid & burnt(self.regions.on(grid), grid) if self.regions else valid
         result["area_m2"] = np.array(surveyed.sum() * source.grid.pixel_area_m2())
+        if not surveyed.all():
+            result["skipped"] = np.frombuffer(outlines(~surveyed, grid)[0].wkb, np.uint8)
         if self.regions:
             result["region_areas_m2"] = self.regions.areas_m2(grid, valid)
         if self.truth is not None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
+import shapely
 from rasterio.crs import CRS
 
 from treegpu.config.commands import DetectorCommand
@@ -45,7 +46,21 @@ def open_sources(config: DetectorCommand, job: Run) -> list[Source]:
         sources.append(source)
     if len({source.grid.crs is None for source in sources}) > 1:
         raise InputError(f"only some of image={config.image} have a CRS; run the two kinds apart.")
+    _warn_of_overlap([source.grid for source in sources])
     return sources
+
+
+def _warn_of_overlap(grids: list[Grid]) -> None:
+    if len(grids) > 1 and grids[0].crs:
+        outlines = [
+            shapely.transform(own.footprint, reprojector(own.crs, grids[0].crs)) for own in grids
+        ]
+        twice = 1 - shapely.union_all(outlines).area / shapely.area(outlines).sum()
+        if twice > 0.01:
+            warn(
+                f"the images overlap by {twice:.0%} of their area, and trees there count once for "
+                "each; join the images with gdalbuildvrt to count them once."
+            )
 
 
 def detector_settings(

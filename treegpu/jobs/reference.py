@@ -75,8 +75,9 @@ def read_reference(
     groups = {class_name(k): tuple(map(class_name, v)) for k, v in (merge or {}).items()}
     merged = {name for members in groups.values() for name in members}
     if not any(map(is_code, merged)):
-        names, own = _named(names, truth.names), _named(truth.names, names)
-        truth = replace(truth, names=own)
+        # The order of a vector file's names is chance, so they cannot name a map's codes.
+        names = _named(names, truth.names) if isinstance(truth, ClassRaster) else names
+        truth = replace(truth, names=_named(truth.names, names))
     if not groups and any(map(is_background, names)):
         # Clusters have no meaning of their own, so all that was not sampled is one class.
         sampled = {name for name in names if not is_background(name)}
@@ -103,4 +104,9 @@ def _named(own: tuple[str, ...], other: tuple[str, ...]) -> tuple[str, ...]:
     """Bare codes take the names that the other side gives to those numbers."""
     if not all(map(is_code, own)) or any(map(is_code, other)):
         return own
-    return tuple(other[int(code) - 1] if 0 < int(code) <= len(other) else code for code in own)
+    named = tuple(other[int(code) - 1] if 0 < int(code) <= len(other) else code for code in own)
+    pairs = ", ".join(
+        f"{code} as {name}" for code, name in zip(own, named, strict=True) if code != name
+    )
+    warn(f"one side has only codes, which were read as {pairs}; if that is wrong, set merge.")
+    return named

@@ -22,6 +22,7 @@ from treegpu.errors import InputError, TreegpuError, TreegpuWarning
 from treegpu.io.files import first_line, write_json
 from treegpu.io.images import files_behind
 from treegpu.io.output import SUMMARY, files_of, staged
+from treegpu.io.vector import check_vector_path
 from treegpu.ops.devices import choose_device
 from treegpu.report.page import Page
 from treegpu.settings.schema import leaves
@@ -130,6 +131,7 @@ def execute(
     device = choose_device(config.device)
     job = job or importlib.import_module(f"treegpu.jobs.{config.name}").run
     out = folder or Path(config.out or "")
+    check_vector_path(out, "out")
     keys = [k for k, own in leaves(type(config)).items() if own.metadata["path"] and k != "out"]
     inputs = {Path(path) for own in (config, *others) for k in keys if (path := getattr(own, k))}
     with _explained(out), staged(out, overwrite=config.overwrite, inputs=inputs) as folder:

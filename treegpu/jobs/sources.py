@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import shapely
 import torch
 from torch import Tensor
 
 from treegpu.detect.sharpening import sharpen
-from treegpu.errors import InputError
+from treegpu.errors import InputError, warn
 from treegpu.io.areas import Flags, Mask
-from treegpu.io.grid import Grid, Window
+from treegpu.io.grid import Grid, Window, reprojector
 from treegpu.io.raster import Pixels, Raster
 from treegpu.jobs.run import Run
 from treegpu.ops.moments import Moments
@@ -90,6 +91,10 @@ def with_pan(source: Source, pan: Raster, job: Run) -> Source:
         raise InputError(
             f"pan={pan.path} does not overlap the image; check that both cover one place."
         )
+    covered = shapely.transform(pan.grid.footprint, reprojector(pan.grid.crs, image.grid.crs))
+    share = (covered & image.grid.footprint).area / image.grid.footprint.area
+    if share < 0.95:
+        warn(f"pan covers {share:.0%} of the image; the rest is left out.")
     source = replace(source, pan=pan)
     tiles = cut(pan.grid.shape, SURVEY_PX, Needs(0, 0))
     first, *rest = (

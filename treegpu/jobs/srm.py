@@ -125,7 +125,7 @@ def _describe(task: Describing, job: Run) -> _Totals:
                 setattr(totals, key, getattr(totals, key) + result.get(key, 0))
     with job.stage("write"):
         areas += [_write_crowns(regions, scene, writer) for regions in seams.joined()]
-        writer.flush()
+        writer.close()
     return replace(totals, crown_area_m2=np.concatenate(areas))
 
 

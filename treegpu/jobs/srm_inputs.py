@@ -124,6 +124,8 @@ def read_inputs(config: Srm, mapper: Mapper = _directly) -> Inputs:
             if scene.pan
         }
         statistics = estimate_statistics(samples, pan or None)
+    elif len(names) > 1:
+        classes.warn_of_mismatch(statistics, found["pixels"])
     if background:
         if scene.pan is None:
             statistics = replace(statistics, pan_mean=None, pan_var=None)

@@ -25,6 +25,11 @@ def run_as_batch(sweep: Sweep, tick: Callable[[], object]) -> dict[int, Row]:
     """The rows of the valid jobs, by job number."""
     if sweep.kind is not Srm:
         raise InputError(f"--batch is for srm only; sweep {sweep.kind.name} with -m.")
+    for key in sweep.jobs[0].swept:
+        if key.startswith("crowns."):
+            raise InputError(
+                f"--batch draws no crowns, so {key} would do nothing; sweep it with -m."
+            )
     configs = {k: job.config for k, job in enumerate(sweep.jobs) if isinstance(job.config, Srm)}
     scenes: dict[str, list[int]] = {}
     for number, config in configs.items():

@@ -91,6 +91,8 @@ def srm_page(
         features,
     ]
     headlines = count_headlines(summary)
+    if not any(own["tree"] for own in summary["classes"]):
+        headlines = [("Trees", "no class is a tree class"), headlines[1]]
     if "accuracy" in summary:
         ours, theirs = summary["accuracy"], summary["maximum_likelihood_accuracy"]
         headlines += [

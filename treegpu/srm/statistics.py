@@ -105,7 +105,7 @@ def _moments(samples: Mapping[str, Tensor], source: str) -> tuple[Tensor, Tensor
         if values.shape[1] <= bands:
             raise InputError(
                 f"class {name} has {values.shape[1]} valid {source} pixels and needs at least "
-                f"{bands + 1}; add samples or remove the class."
+                f"{bands + 1}; add samples where the {source} has data, or remove the class."
             )
     counts = torch.tensor([values.shape[1] for values in groups])
     spread = torch.cat(groups, 1).std(1)
