@@ -22,7 +22,7 @@ from treegpu.io.grid import Floats, Grid, reprojector
 FORMAT = 1
 SKIPPED = "skipped.gpkg"
 _CORNERS = 32
-_BATCH = 20_000
+_BATCH = 10_000
 
 
 def outlines(ids: NDArray[Any], grid: Grid) -> NDArray[np.object_]:

@@ -67,9 +67,9 @@ def graded(values: NDArray[Any]) -> Picture:
     return np.ascontiguousarray(ramp(values, bytes=True)[..., :3])
 
 
-def outlined(picture: Picture, ids: NDArray[Any]) -> Picture:
-    """A picture, enlarged where there is room, with the borders of numbered regions drawn on."""
-    zoom = max(1, min(8, _MAX_SIDE // max(ids.shape)))
+def outlined(picture: Picture, ids: NDArray[Any], side: int = _MAX_SIDE) -> Picture:
+    """A picture, enlarged up to ``side``, with the borders of numbered regions drawn on."""
+    zoom = max(1, min(8, side // max(ids.shape)))
     picture = picture.repeat(zoom, 0).repeat(zoom, 1)
     ids = ids.astype(np.int32).repeat(zoom, 0).repeat(zoom, 1)
     picture[1:][ids[1:] != ids[:-1]] = _OUTLINE

@@ -45,7 +45,9 @@ def srm_page(
             if np.isfinite(own[3]).any()
             else own[:3]
         )
-        drawn = pictures.outlined(pictures.stretch(bands), np.nan_to_num(own[7]))
+        drawn = pictures.outlined(
+            pictures.stretch(bands), np.nan_to_num(own[7]), 800 if insets else 1600
+        )
         return pictures.figure("Crowns on the image", drawn, photo=True)
 
     maps = maps_of(layers)

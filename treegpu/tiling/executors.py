@@ -1,7 +1,10 @@
 """Computing tiles in this process, or on a Dask cluster."""
 
+import ctypes
 import logging
+import math
 import os
+import platform
 import time
 import warnings
 from collections import deque
@@ -24,6 +27,7 @@ from treegpu.tiling.windows import Tile
 # Entries that the executors add to a tile's result.
 SECONDS, WARNINGS = "_seconds", "_warnings"
 _PATIENCE_S = 30
+_LARGE_TILE = 500_000
 
 
 class Task(Protocol):
@@ -41,9 +45,17 @@ class Executor(Protocol):
         """The tiles' results in order, with only a few of them under way at a time."""
 
 
+def _release_memory() -> None:
+    """Hand freed memory back. glibc keeps it wherever a small, lasting object lies beyond it."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def _timed(task: Task, tile: Tile, data: Any, device: torch.device, reading: float) -> Arrays:
     start = time.perf_counter()
     result = task.compute(tile, data, device)
+    if math.prod(tile.padded.shape) > _LARGE_TILE:
+        _release_memory()
     return {**result, SECONDS: np.array([reading, time.perf_counter() - start])}
 
 
