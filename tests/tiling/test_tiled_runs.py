@@ -232,3 +232,16 @@ def test_tiles_are_reused_only_for_the_same_inputs(treegpu, park, tmp_path, monk
     )
     assert (run.summary["tiles"]["resumed"] > 0) == (change == "nothing")
     assert ("tiles are not used" in run.stderr) == (change != "nothing")
+
+
+def test_fit_reads_only_the_labelled_tiles_of_a_large_scene(treegpu, park, tmp_path, monkeypatch):
+    plot = shapely.box(500_110, 5_799_800, 500_290, 5_799_890)
+    gpd.GeoSeries([plot], crs=32631).to_file(tmp_path / "plot.gpkg")
+    keys = {**park, "regions": tmp_path / "plot.gpkg"}
+    labels = treegpu("detect", **keys).out
+    monkeypatch.setattr("treegpu.jobs.fit._TILE_PX", 200)
+    run = treegpu("fit", **keys, reference=labels, verify=False)
+    assert run.summary["accuracy"]["f"] > 0.95
+    assert "fit uses" not in run.stderr
+    monkeypatch.setattr("treegpu.jobs.fit._MAX_PIXELS", 200_000)
+    assert "fit uses 1 of 2 tiles" in treegpu("fit", **keys, reference=labels, verify=False).stderr

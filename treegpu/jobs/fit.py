@@ -1,28 +1,37 @@
 """``treegpu fit``: tune a detector on labelled trees, and store it as a model."""
 
 import math
+import random
+from dataclasses import replace
+from itertools import accumulate
 
+import numpy as np
+import shapely
 import torch
 
 from treegpu import detect
 from treegpu.accuracy import ObjectAccuracy, Objects
 from treegpu.config.commands import Fit
-from treegpu.errors import InputError
+from treegpu.errors import InputError, warn
 from treegpu.io.areas import Regions, burnt
 from treegpu.io.grid import mover
 from treegpu.io.models import write_model
 from treegpu.io.objects import read_objects
 from treegpu.io.tables import write_csv
 from treegpu.jobs.detect import as_objects, picture_of
-from treegpu.jobs.detect_tiles import tree_arrays
+from treegpu.jobs.detect_tiles import needs_of, tree_arrays
 from treegpu.jobs.imagery import detector_settings, open_sources
-from treegpu.jobs.run import Outcome, Run, check_memory
+from treegpu.jobs.run import Outcome, Run
 from treegpu.jobs.sources import Source
 from treegpu.report.fit import fit_page
 from treegpu.report.page import Figure
 from treegpu.report.trees import tree_map
+from treegpu.tiling.windows import Tile, cut
 
 _MAPS = 3
+_TILE_PX = 1024
+# More labelled ground than this adds nothing but time and memory.
+_MAX_PIXELS = 40_000_000
 
 
 def run(config: Fit, job: Run) -> Outcome:
@@ -36,20 +45,18 @@ def run(config: Fit, job: Run) -> Outcome:
                 raise InputError(
                     f"{source.name} has other bands than {sources[0].name}; set bands."
                 )
-        pixels = sum(math.prod(source.grid.shape) for source in sources)
-        check_memory(
-            pixels * (80 + 12 * len(roles)), f"image={config.image}", "crop it to the labelled area"
-        )
         grids = {source.name: source.grid for source in sources}
         settings, allometry = detector_settings(config, sources[0].grid)
         truth = read_objects(config.reference, "reference", grids)
         regions = (
             None if config.regions is None else Regions.read(config.regions, list(grids.values()))
         )
-        with job.progress("Reading", "image", len(sources), warn_first=False) as tick:
-            examples = []
-            for source in sources:
-                examples.append(_example(source, truth[source.name], regions, job.device))
+        tiles = _chosen_tiles(sources, truth, regions, detect.Model(settings), config.seed)
+        examples = []
+        with job.progress("Reading", "tile", len(tiles), warn_first=False) as tick:
+            for tile in tiles:
+                source = sources[tile.image]
+                examples.append(_example(source, tile, truth[source.name], regions, job.device))
                 tick()
     with job.stage("solve"), job.progress("Fitting", "trial", warn_first=False) as tick:
         fitted = detect.fit(
@@ -79,39 +86,81 @@ def run(config: Fit, job: Run) -> Outcome:
             "f_unverified": fitted.f_unverified,
             "thresholds": {"f": fitted.curve.best("f"), "crossing": fitted.curve.best("crossing")},
         }
-        shown = sorted(
-            zip(sources, examples, strict=True), key=lambda pair: not len(pair[1].trees)
-        )[:_MAPS]
+        shown = sorted(zip(tiles, examples, strict=True), key=lambda pair: not len(pair[1].trees))
         maps = [
-            _map(source, own, truth[source.name], fitted.model, regions, config)
-            for source, own in shown
+            _map(
+                sources[tile.image],
+                tile,
+                own,
+                truth[sources[tile.image].name],
+                fitted.model,
+                regions,
+                config,
+            )
+            for tile, own in shown[:_MAPS]
         ]
         page = fit_page(summary, fitted, maps)
     return Outcome(summary, page)
 
 
+def _chosen_tiles(
+    sources: list[Source],
+    truth: dict[str, Objects],
+    regions: Regions | None,
+    model: detect.Model,
+    seed: int,
+) -> list[Tile]:
+    """The tiles within the regions. If they are too many, those with labels come first."""
+    found = []
+    for k, source in enumerate(sources):
+        # The feature is yet to be chosen, and the halo does not depend on it.
+        needs = needs_of(
+            source, replace(model, settings=replace(model.settings, feature="brightness"))
+        )
+        for tile in cut(source.grid.shape, _TILE_PX, needs, k):
+            ground = source.grid.window(tile.core).footprint
+            if regions is None or shapely.intersects(regions.on(source.grid), ground).any():
+                found.append(
+                    (shapely.intersects_xy(ground, *truth[source.name].centres.T).any(), tile)
+                )
+    if sum(math.prod(tile.padded.shape) for _, tile in found) <= _MAX_PIXELS:
+        return [tile for _, tile in found]
+    random.Random(seed).shuffle(found)
+    tiles = [tile for _, tile in sorted(found, key=lambda pair: not pair[0])]
+    pixels = accumulate(math.prod(tile.padded.shape) for tile in tiles)
+    count = max(1, sum(total <= _MAX_PIXELS for total in pixels))
+    warn(
+        f"fit uses {count} of {len(tiles)} tiles, labelled ones first; bound the labelled area with regions."
+    )
+    return tiles[:count]
+
+
 def _example(
-    source: Source, truth: Objects, regions: Regions | None, device: torch.device
+    source: Source, tile: Tile, truth: Objects, regions: Regions | None, device: torch.device
 ) -> detect.Example:
-    grid = source.grid
+    grid, labelled = source.grid.window(tile.padded), np.zeros(tile.padded.shape, bool)
+    labelled[tile.inner] = True
+    truth = truth[shapely.intersects_xy(grid.footprint, *truth.centres.T)]
     return detect.Example(
-        source.image(source.read(), device),
-        grid.pixel_size_m,
+        source.image(source.read(tile.padded), device),
+        source.grid.pixel_size_m,
         torch.from_numpy(mover(~grid.transform)(truth.centres)).flip(1),
-        torch.from_numpy(truth.moved(mover(grid.to_metres)).diameter),
-        torch.from_numpy(burnt(regions.on(grid), grid)) if regions else None,
+        torch.from_numpy(truth.moved(mover(source.grid.to_metres)).diameter),
+        torch.from_numpy(labelled & burnt(regions.on(grid), grid) if regions else labelled),
     )
 
 
 def _map(
     source: Source,
+    tile: Tile,
     example: detect.Example,
     truth: Objects,
     model: detect.Model,
     regions: Regions | None,
     config: Fit,
 ) -> Figure:
-    grid, roles = source.grid, source.raster.roles
+    grid, roles = source.grid.window(tile.padded), source.raster.roles
+    truth = truth[shapely.intersects_xy(grid.footprint, *truth.centres.T)]
     found = as_objects(
         tree_arrays(
             detect.find_trees(example.image, example.pixel_size_m, bands=roles, model=model)
