@@ -235,7 +235,7 @@ def test_tiles_are_reused_only_for_the_same_inputs(treegpu, park, tmp_path, monk
 
 
 def test_fit_reads_only_the_labelled_tiles_of_a_large_scene(treegpu, park, tmp_path, monkeypatch):
-    plot = shapely.box(500_110, 5_799_800, 500_290, 5_799_890)
+    plot = shapely.box(500_110, 5_799_805, 500_290, 5_799_890)
     gpd.GeoSeries([plot], crs=32631).to_file(tmp_path / "plot.gpkg")
     keys = {**park, "regions": tmp_path / "plot.gpkg"}
     labels = treegpu("detect", **keys).out

@@ -130,7 +130,8 @@ def _chosen_tiles(
     pixels = accumulate(math.prod(tile.padded.shape) for tile in tiles)
     count = max(1, sum(total <= _MAX_PIXELS for total in pixels))
     warn(
-        f"fit uses {count} of {len(tiles)} tiles, labelled ones first; bound the labelled area with regions."
+        f"fit uses {count} of {len(tiles)} tiles, labelled ones first; "
+        "bound the labelled area with regions."
     )
     return tiles[:count]
 
