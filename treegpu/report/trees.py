@@ -1,6 +1,7 @@
 """Individual trees in a report: maps, sizes, counts and accuracy."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,7 @@ def tree_map(
             handletextpad=0,
             columnspacing=0.6,
         )
-    return plots.figure(name, axes, photo=True, small=not large)
+    return replace(plots.figure(name, axes, photo=True), style="wide" if large else "small")
 
 
 def _outline(axes: Axes, shapes: Any, colour: str, width: float) -> None:

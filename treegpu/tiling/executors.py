@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import platform
+import signal
 import time
 import warnings
 from collections import deque
@@ -128,6 +129,11 @@ def _on_worker(sealed: _Sealed) -> Arrays:
     return {**result, WARNINGS: np.array(messages, str)}
 
 
+def _leave_interrupts_to_the_command() -> None:
+    """Ctrl-C reaches the workers too, and each would print a traceback before it is shut down."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 @contextmanager
 def cluster(
     workers: int | None, scheduler: str | None, device: str, scratch: Path
@@ -166,4 +172,6 @@ def cluster(
             client.wait_for_workers(1, _PATIENCE_S)
         except TimeoutError as error:
             raise InputError(f"scheduler={scheduler} has no workers; start some.") from error
+        if workers:
+            client.run(_leave_interrupts_to_the_command)
         yield Cluster(client, device, max(1, (os.cpu_count() or 1) // workers) if workers else None)
