@@ -11,8 +11,10 @@ import psutil
 import pytest
 import shapely
 import torch
+from affine import Affine
 from scipy.spatial import KDTree
 
+from benchmarks import naip
 from tests.helpers import read, rewrite
 from treegpu import detect, synthetic
 from treegpu.io.grid import Window
@@ -245,3 +247,15 @@ def test_fit_reads_only_the_labelled_tiles_of_a_large_scene(treegpu, park, tmp_p
     assert "fit uses" not in run.stderr
     monkeypatch.setattr("treegpu.jobs.fit._MAX_PIXELS", 200_000)
     assert "fit uses 1 of 2 tiles" in treegpu("fit", **keys, reference=labels, verify=False).stderr
+
+
+def test_real_imagery_gives_the_same_blobs_in_any_tiles(treegpu, park, data, tmp_path):
+    mosaic = rewrite(
+        park["pan"],
+        tmp_path / "a.tif",
+        naip.mosaic(),
+        transform=Affine(0.6, 0, 4e5, 0, -0.6, 3.8e6),
+    )
+    assert_same_trees(
+        *(treegpu("detect", image=mosaic, bands="[r,g,b,n]", tile_px=side) for side in (2048, 700))
+    )

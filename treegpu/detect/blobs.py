@@ -63,7 +63,7 @@ def blob_candidates(
     profile = torch.stack([own.at(index, row, col, start) for own in levels])
     if settings.profile in ("f2", "f4"):
         # These models describe the profile at the nearest pixel's centre.
-        shift = (row - row.round()) ** 2 + (col - col.round()) ** 2
+        shift = ((row - row.round()) ** 2 + (col - col.round()) ** 2).to(images.dtype)
         profile *= falloff((shift / (scales[:, None] + start)).clamp_(max=0.9))
     span = life_span(scales, profile, level)
     fit = fit_profiles(
@@ -79,7 +79,7 @@ def blob_candidates(
         "error": fit.error,
     }
     score = contrast * (diameter_m / typical_m) ** _SIZE_POWER
-    return Trees(index, row + 0.5, col + 0.5, diameter_m, score, attributes)
+    return Trees(index, row.to(score) + 0.5, col.to(score) + 0.5, diameter_m, score, attributes)
 
 
 def _maxima(levels: list[Level], k: int, least: float, shape: torch.Size) -> tuple[Tensor, ...]:
@@ -88,8 +88,9 @@ def _maxima(levels: list[Level], k: int, least: float, shape: torch.Size) -> tup
     # A peak between pixels and scales is higher than its nearest sample.
     index, row, col = interior_peaks(own.response, 0.5 * least)
     seen = torch.stack(vertex(neighbourhoods(own.response, index, row, col)))
-    corner = torch.stack([row, col]).to(seen) - BORDER
-    ends = seen.new_tensor(shape[1:])[:, None] - 1
+    # In float32, which sample is nearest could depend on where in its tile a blob lies.
+    corner = torch.stack([row, col]).double() - BORDER
+    ends = corner.new_tensor(shape[1:])[:, None] - 1
     scale = torch.full_like(seen[0], own.s)
     for _ in range(2):
         free = (corner + _unbiased(seen, (own.s + scale) / own.step**2)) * own.step

@@ -68,7 +68,7 @@ class Level:
         _, rows, cols = self.response.shape
         nearest = self.response.take((index * rows + near_row.long()) * cols + near_col.long())
         away = ((row - near_row) ** 2 + (col - near_col) ** 2) * (self.step**2 / (self.s + s0))
-        return nearest / falloff(away.clamp_(max=0.4))
+        return nearest / falloff(away.to(nearest.dtype).clamp_(max=0.4))
 
 
 def falloff(away: Tensor) -> Tensor:
