@@ -37,9 +37,8 @@ class Source:
     def grid(self) -> Grid:
         return (self.pan or self.raster).grid
 
-    def read(self, window: Window | None = None) -> Data:
+    def read(self, window: Window) -> Data:
         """The bands on ``grid`` with pan after them, and the pixels under the mask."""
-        window = window or Window(0, 0, *self.grid.shape)
         grid = self.grid.window(window)
         if self.pan:
             values = np.concatenate([self.raster.read_on(grid, "cubic"), self.pan.read(window)])

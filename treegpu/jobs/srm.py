@@ -61,10 +61,10 @@ def run(config: Srm, job: Run) -> Outcome:
     write_json(job.folder / "statistics.json", storage.to_document(inputs.statistics))
     with job.stage("report"):
         summary = _summary(inputs, settings, totals, trace)
-        insets = {}
+        insets, close_up = {}, replace(describing, inset=True)
         for window in overview.insets(scene.fine.shape):
-            tile = replace(around(window, scene.fine.shape, describing.needs), image=-1)
-            if result := describing.compute(tile, describing.read(tile), job.device):
+            tile = around(window, scene.fine.shape, close_up.needs)
+            if result := close_up.compute(tile, close_up.read(tile), job.device):
                 insets[f"From row {window.top}, column {window.left}"] = result["layers"]
         samples = {name: values.numpy() for name, values in inputs.samples.items()}
         page = srm_page(

@@ -70,13 +70,17 @@ class Solving:
 
 @dataclass(frozen=True)
 class Describing:
-    """Gives a core's probabilities, crowns, sums and pictures, from the stitched map."""
+    """Gives a core's probabilities, crowns, sums and pictures, from the stitched map.
+
+    With ``inset``, the pictures keep every sub-pixel instead of being thinned for the overview.
+    """
 
     solving: Solving
     classes: ClassRaster
     tree_labels: list[int]
     crowns: srm.CrownSettings
     reference: Reference | None
+    inset: bool = False
 
     @property
     def needs(self) -> Needs:
@@ -105,7 +109,7 @@ class Describing:
         probabilities = srm.posterior(labels, part.image, own.statistics, **problem)
         trees = labels.new_tensor(self.tree_labels)
         canopy = probabilities[trees.long() - 1].sum(0).nan_to_num_()
-        ids = srm.find_crowns(
+        crowns = srm.find_crowns(
             torch.isin(labels, trees),
             scene.fine.pixel_size_m,
             settings=self.crowns,
@@ -122,7 +126,11 @@ class Describing:
         )
         ringed = Window(core.top - 1, core.left - 1, core.rows + 2, core.cols + 2)
         cut = pieces(
-            kept(ids.ids, 0, ringed), kept(canopy), core, scene.fine.shape, self.crowns.connectivity
+            kept(crowns.ids, 0, ringed),
+            kept(canopy),
+            core,
+            scene.fine.shape,
+            self.crowns.connectivity,
         )
         result = {
             "probabilities": kept(probabilities, math.nan),
@@ -137,7 +145,9 @@ class Describing:
                 [self.reference.table(m, data[2]) for m in (mapped, likeliest)]
             )
         # A crown's centroid names it alike in every tile that sees it.
-        names = (ids.row + part.window.top).long() * 4099 + (ids.col + part.window.left).long()
+        names = (crowns.row + part.window.top).long() * 4099 + (
+            crowns.col + part.window.left
+        ).long()
         shown = [
             *kept(
                 spread(part.image[pictures.display_bands(scene.raster.roles)], math.nan), math.nan
@@ -146,10 +156,8 @@ class Describing:
             likeliest,
             mapped,
             np.take_along_axis(result["probabilities"], mapped[None].clip(1) - 1, 0)[0],
-            kept(torch.nn.functional.pad(names % 2**23 + 1, (1, 0))[ids.ids]),
+            kept(torch.nn.functional.pad(names % 2**23 + 1, (1, 0))[crowns.ids]),
         ]
-        inset = tile.image < 0
-        layers = [
-            layer if inset else overview.thinned(layer, core, scene.fine.shape) for layer in shown
-        ]
-        return {**result, "layers": np.stack(layers, dtype="f4")}
+        if not self.inset:
+            shown = [overview.thinned(layer, core, scene.fine.shape) for layer in shown]
+        return {**result, "layers": np.stack(shown, dtype="f4")}

@@ -53,7 +53,7 @@ def cut(shape: tuple[int, int], side: int, needs: Needs, image: int = 0) -> list
     for top in range(0, rows, side):
         for left in range(0, cols, side):
             core = Window(top, left, min(side, rows - top), min(side, cols - left))
-            tiles.append(Tile(image, core, _padded(core, shape, needs)))
+            tiles.append(around(core, shape, needs, image))
     return tiles
 
 
@@ -62,19 +62,15 @@ def quartered(tile: Tile, shape: tuple[int, int], needs: Needs) -> list[Tile]:
     top, left = tile.core[:2]
     parts = cut(tile.core.shape, math.ceil(max(tile.core.shape) / 2), Needs(0, 0))
     cores = (Window(top + own.core.top, left + own.core.left, *own.core.shape) for own in parts)
-    return [Tile(tile.image, core, _padded(core, shape, needs)) for core in cores]
+    return [around(core, shape, needs, tile.image) for core in cores]
 
 
-def around(core: Window, shape: tuple[int, int], needs: Needs) -> Tile:
+def around(core: Window, shape: tuple[int, int], needs: Needs, image: int = 0) -> Tile:
     """The tile with this core."""
-    return Tile(0, core, _padded(core, shape, needs))
-
-
-def _padded(core: Window, shape: tuple[int, int], needs: Needs) -> Window:
     top, left = (max(0, (start - needs.halo) // needs.align * needs.align) for start in core[:2])
     bottom = min(shape[0], core.top + core.rows + needs.halo)
     right = min(shape[1], core.left + core.cols + needs.halo)
-    return Window(top, left, bottom - top, right - left)
+    return Tile(image, core, Window(top, left, bottom - top, right - left))
 
 
 def side_for(needs: Needs, device: torch.device) -> int:
