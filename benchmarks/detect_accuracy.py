@@ -31,14 +31,21 @@ def scored(
 
 def rows(data: ModuleType, diameters_m: tuple[float, float]) -> Iterator[list[str]]:
     train, val = data.examples("train"), data.examples("val")
-    for method in ("blobs", "templates", "maxima"):
+    for method in ("blobs", "templates", "maxima", "learned"):
         settings = detect.DetectSettings(method=method)
         plain = detect.Model(detect.DetectSettings(method=method, crown_diameter_m=diameters_m))
-        fitted = (
-            detect.fit(train, bands=data.BANDS, settings=settings, verify=v).model
-            for v in (False, True)
-        )
-        unfitted, alone, full = (scored(model, val, data.BANDS) for model in (plain, *fitted))
+        unfitted = scored(plain, val, data.BANDS)
+        if method == "learned" and data is naip:
+            # The built-in weights are the fit on these tiles.
+            full = unfitted
+        else:
+            full = scored(
+                detect.fit(train, bands=data.BANDS, settings=settings).model, val, data.BANDS
+            )
+        alone = full
+        if method != "learned":
+            fitted = detect.fit(train, bands=data.BANDS, settings=settings, verify=False)
+            alone = scored(fitted.model, val, data.BANDS)
         values = (unfitted.f, alone.f, full.f, full.precision, full.recall)
         yield [method, *(f"{value:.3f}" for value in values), f"{full.distance_m.mean():.2f}"]
 

@@ -14,9 +14,9 @@ from benchmarks.measure import print_table, timed
 from treegpu import detect
 from treegpu.detect import template_search
 from treegpu.detect.blobs import blob_candidates
-from treegpu.detect.detector import Stack
 from treegpu.detect.examples import Labels
 from treegpu.detect.maxima import maxima_candidates
+from treegpu.detect.stack import Stack
 from treegpu.detect.trees import kept_apart
 from treegpu.ops.correlation import best_match
 from treegpu.ops.devices import choose_device
@@ -31,7 +31,7 @@ def in_halves(work: Callable[[np.ndarray], object], image: np.ndarray) -> list[o
         return list(pool.map(work, np.array_split(image, 2)))
 
 
-def blobs(ndvi: torch.Tensor) -> Iterator[Race]:
+def blobs(image: torch.Tensor, ndvi: torch.Tensor) -> Iterator[Race]:
     def ours() -> detect.Trees:
         trees = blob_candidates(ndvi, PIXEL_M, (3, 15), detect.BlobSettings(scales=12), 0.2)
         return trees[kept_apart(trees, PIXEL_M, 0, 0.8)]
@@ -39,16 +39,19 @@ def blobs(ndvi: torch.Tensor) -> Iterator[Race]:
     def theirs(part: np.ndarray) -> np.ndarray:
         return feature.blob_doh(part, 1.77, 8.84, 12, threshold=0.0025, log_scale=True)
 
-    image, seconds = ndvi[0].double().cpu().numpy(), timed(ours)[2]
-    work = "Blobs, 12 scales, with fits and pruning"
-    yield work, "`blob_doh`", timed(lambda: in_halves(theirs, image), 0)[2], seconds
+    values, settings = ndvi[0].double().cpu().numpy(), detect.DetectSettings(method="learned")
+    peers = {"`blob_doh`": timed(lambda: in_halves(theirs, values), 0)[2]}
     with mock.patch("skimage.feature.blob._prune_blobs", lambda found, *_, **__: found):
-        yield (
-            work,
-            "`blob_doh` without its pruning",
-            timed(lambda: in_halves(theirs, image), 2)[2],
-            seconds,
-        )
+        peers["`blob_doh` without its pruning"] = timed(lambda: in_halves(theirs, values), 2)[2]
+    works = {
+        "Blobs, 12 scales, with fits and pruning": ours,
+        "Learned, from four bands, with sizes": lambda: detect.find_trees(
+            image, PIXEL_M, bands=naip.BANDS, settings=settings
+        ),
+    }
+    for name, work in works.items():
+        seconds = timed(work)[2]
+        yield from ((name, peer, own, seconds) for peer, own in peers.items())
 
 
 def templates(ndvi: torch.Tensor, library: list[torch.Tensor]) -> Iterator[Race]:
@@ -97,7 +100,8 @@ def maxima(ndvi: torch.Tensor) -> Iterator[Race]:
 def main() -> None:
     shared.require()
     device = choose_device("auto")
-    ndvi = detect.feature(torch.from_numpy(naip.mosaic()).to(device), "ndvi", naip.BANDS)[None]
+    image = torch.from_numpy(naip.mosaic()).to(device)
+    ndvi = detect.feature(image, "ndvi", naip.BANDS)[None]
     labels = Labels(naip.examples("train")[::19][:20], 6)
     options = detect.TemplateSettings(source="empirical", sets=400)
     model = detect.Model(detect.DetectSettings(method="templates", templates=options))
@@ -110,7 +114,7 @@ def main() -> None:
         lambda: [own.best() for own in template_search.set_curves(stacks, labels, sets, maps)], 3
     )[2]
 
-    races = (*blobs(ndvi), *templates(ndvi, [own.values for own in maps]), *maxima(ndvi))
+    races = (*blobs(image, ndvi), *templates(ndvi, [own.values for own in maps]), *maxima(ndvi))
     print_table(
         ["Work", "Peer", "Peer, s", "Ours, s", "Times as fast"],
         (

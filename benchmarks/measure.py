@@ -5,7 +5,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 
@@ -38,3 +38,22 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         print("|", " | ".join(map(str, row)), "|", flush=True)
     print()
+
+
+class Race(NamedTuple):
+    """One piece of work, with the seconds that a peer and treegpu took for it."""
+
+    work: str
+    peer: str
+    theirs: float
+    ours: float
+
+
+def print_races(races: Iterable[Race]) -> None:
+    print_table(
+        ["Work", "Peer", "Peer, s", "Ours, s", "Times as fast"],
+        (
+            [*own[:2], f"{own.theirs:.2f}", f"{own.ours:.2f}", f"{own.theirs / own.ours:.1f}"]
+            for own in races
+        ),
+    )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from treegpu import __version__
-from treegpu.config.commands import COMMANDS, Command, MapCommand, Srm
+from treegpu.config.commands import COMMANDS, Command, Srm
 from treegpu.errors import InputError, TreegpuError, suggest
 from treegpu.settings.schema import leaves
 
@@ -90,8 +90,8 @@ def _help(kind: type[Command]) -> str:
         (f"{key}={_shown(field.default)}", field.metadata["help"])
         for key, field in sorted(leaves(kind).items(), key=lambda i: (i[0] in common, "." in i[0]))
     ]
-    if issubclass(kind, MapCommand):
-        rows.append(("preset=null", ", ".join(presets())))
+    if names := presets(kind):
+        rows.append(("preset=null", ", ".join(names)))
     width = max(len(key) for key, _ in rows) + 2
     keys = "\n".join(f"  {key:{width}}{text}" for key, text in rows)
     return (

@@ -63,7 +63,7 @@ def test_mistakes_name_their_remedy(word, message):
     assert message in str(error.value)
 
 
-@pytest.mark.parametrize("preset", presets())
+@pytest.mark.parametrize("preset", presets(Demo))
 def test_presets_compose_and_yield_to_overrides(preset):
     settings = compose_one(Demo, ["srm.lam=0.123", f"preset={preset}"]).srm
     assert settings.lam == 0.123

@@ -125,7 +125,7 @@ def test_sharpening_is_the_same_tiled_as_whole(treegpu, park):
 
 def test_trees_are_streamed_in_batches(treegpu, park, monkeypatch):
     whole = treegpu("detect", **park)
-    monkeypatch.setattr("treegpu.io.trees._BATCH", 10)
+    monkeypatch.setattr("treegpu.io.layers._BATCH", 10)
     monkeypatch.setattr("treegpu.report.overview._SIDE", 200)
     tiled = treegpu("detect", **park, tile_px=256)
     assert_same_trees(whole, tiled)

@@ -7,6 +7,7 @@ from typing import ClassVar, Literal
 from treegpu.errors import InputError
 from treegpu.settings.detect import DetectSettings
 from treegpu.settings.fields import require, setting
+from treegpu.settings.green import RULE_SETS, ValidationSettings
 from treegpu.settings.srm import DEFAULT_BACKGROUND, CrownSettings, SrmSettings
 
 Groups = dict[str, tuple[str, ...]]
@@ -232,6 +233,37 @@ class Sharpen(TiledCommand):
         self.need("image", "pan")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Green(TiledCommand):
+    """Map a city's grass, trees and grey areas from segments and fuzzy rules."""
+
+    name = "green"
+    example = "green image=ms.tif pan=pan.tif buildings=buildings.gpkg out=green"
+
+    image: str | None = setting(None, "raster with red and nir, or with RGB", path=True)
+    pan: str | None = setting(None, "finer panchromatic raster", path=True)
+    rules: str = setting("default", "default, trier, or a YAML file", path=True, names=RULE_SETS)
+    training: str | None = setting(None, "labelled samples to fit the thresholds to", path=True)
+    reference: str | None = setting(None, "class raster or shapes to score against", path=True)
+    class_column: str | None = setting(None, "the shapes' class attribute; null finds it")
+    merge: Groups | None = setting(None, "classes taken as one: {grey:[yard,rails]}")
+    buildings: str | None = setting(None, "outlines to keep, and to take out of green", path=True)
+    roads: str | None = setting(None, "likewise; polygons or centre lines", path=True)
+    road_width_m: float = setting(6.0, "of roads that are lines")
+    mask: str | None = setting(None, "clouds to leave out: polygons, or non-zero pixels", path=True)
+    regions: str | None = setting(None, "districts to give shares for", path=True)
+    earlier: str | None = setting(None, "another date's result, to map change from", path=True)
+    corridor_gap_m: float = setting(10.0, "the widest gap within a corridor of trees")
+    validation: ValidationSettings = field(default_factory=ValidationSettings)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.need("image")
+        width, gap = self.road_width_m, self.corridor_gap_m
+        require(0 < width <= 200, "road_width_m", width, "choose above 0, up to 200")
+        require(0 <= gap < math.inf, "corridor_gap_m", gap, "choose 0 or more")
+
+
 COMMANDS: dict[str, type[Command]] = {
-    kind.name: kind for kind in (Demo, Srm, Detect, Fit, Assess, Sharpen)
+    kind.name: kind for kind in (Demo, Srm, Detect, Fit, Assess, Sharpen, Green)
 }

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from importlib.resources import files
 from typing import Any
 
+import yaml
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -22,10 +23,12 @@ from treegpu.settings.schema import build, defaults, leaves
 PRIMARY = "config"
 
 
-def presets() -> list[str]:
-    """The names of the shipped presets."""
-    names = (entry.name for entry in files("treegpu.conf").joinpath("preset").iterdir())
-    return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
+def presets(kind: type[Command]) -> list[str]:
+    """The names of the shipped presets that hold keys of this command."""
+    known, folder = defaults(kind), files("treegpu.conf").joinpath("preset")
+    entries = [own for own in folder.iterdir() if own.name.endswith(".yaml")]
+    suited = (own for own in entries if set(yaml.safe_load(own.read_bytes())) <= set(known))
+    return sorted(own.name.removesuffix(".yaml") for own in suited)
 
 
 @contextmanager

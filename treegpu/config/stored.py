@@ -22,9 +22,12 @@ def write_config(path: Path, config: Command, swept: dict[str, list[Any]] | None
     values = asdict(config)
     swept = dict(swept or {})
     for key, field in leaves(type(config)).items():
+        kept = (None, *field.metadata["names"])
         if field.metadata["path"] and key in swept:
-            swept[key] = [own and absolute(str(Path(own).expanduser())) for own in swept[key]]
-        if field.metadata["path"] and values[key] is not None:
+            swept[key] = [
+                v if v in kept else absolute(str(Path(v).expanduser())) for v in swept[key]
+            ]
+        if field.metadata["path"] and values[key] not in kept:
             values[key] = literal(absolute(values[key]))
     # Leave to replace a result is given for one run, and is not inherited by its repeats.
     del values["overwrite"]

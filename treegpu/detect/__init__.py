@@ -1,9 +1,10 @@
 """Finding, sizing and counting individual trees."""
 
-from treegpu.detect.detector import Model, find_trees
+from treegpu.detect.detector import find_trees
 from treegpu.detect.examples import Example
 from treegpu.detect.features import feature
-from treegpu.detect.fitting import Fit, fit
+from treegpu.detect.fitting import fit
+from treegpu.detect.model import Fit, Model
 from treegpu.detect.rendering import Allometry, sun_position, synthetic_templates
 from treegpu.detect.sharpening import sharpen
 from treegpu.detect.templates import Template
@@ -11,6 +12,7 @@ from treegpu.detect.trees import Trees
 from treegpu.settings.detect import (
     BlobSettings,
     DetectSettings,
+    LearnedSettings,
     MaximaSettings,
     TemplateSettings,
     TreeMaskSettings,
@@ -22,6 +24,7 @@ __all__ = [
     "DetectSettings",
     "Example",
     "Fit",
+    "LearnedSettings",
     "MaximaSettings",
     "Model",
     "Template",

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from treegpu.accuracy.matching import Curve, Floats, Indices, hits_by_rank, pairs_within
 from treegpu.accuracy.objects import match_distances
-from treegpu.detect.trees import PixelSize, Trees, pixel_sides
+from treegpu.detect.trees import Trees
 from treegpu.errors import InputError
 from treegpu.ops.devices import as_float, chunk_numbers, chunks
+from treegpu.ops.pixels import PixelSize, pixel_sides
 
 # Images are laid this many metres apart, so that one search serves them all.
 _APART_M = 1e7

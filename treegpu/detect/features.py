@@ -8,7 +8,8 @@ from torch import Tensor
 
 from treegpu.errors import InputError, suggest
 from treegpu.ops.devices import as_float
-from treegpu.ops.filters import gaussian_mean
+from treegpu.ops.filters import gaussian_mean, roughness
+from treegpu.ops.indices import excess_green, ndvi, ratio
 from treegpu.ops.moments import Moments
 from treegpu.settings.detect import TreeMaskSettings
 
@@ -69,19 +70,14 @@ def feature(
         return image[..., bands.index(role), :, :]
 
     if name == "ndvi":
-        values = _ratio(band("nir") - band("red"), band("nir") + band("red")).clamp_(-1, 1)
+        values = ndvi(band("red"), band("nir"))
     elif name == "exg":
-        total = band("red") + band("green") + band("blue")
-        values = _ratio(3 * band("green") - total, total).clamp_(-1, 2)
+        values = excess_green(band("red"), band("green"), band("blue"))
     else:
         axis, mean, _, level = projection(moments or Moments.of(image), name, bands)
         values = (image * axis.to(image)[..., None, None]).sum(-3)
-        values = _ratio(values - mean.to(image)[..., None, None], level.to(image)[..., None, None])
+        values = ratio(values - mean.to(image)[..., None, None], level.to(image)[..., None, None])
     return values.masked_fill_(~image.sum(-3).isfinite(), torch.nan)
-
-
-def _ratio(part: Tensor, whole: Tensor) -> Tensor:
-    return (part / whole).masked_fill_(whole <= 0, 0)
 
 
 def is_index(name: str) -> bool:
@@ -113,15 +109,6 @@ def greenness(image: Tensor, sigma_px: tuple[float, float], bands: Sequence[str]
     return gaussian_mean(feature(image, name, bands), sigma_px)
 
 
-def roughness(image: Tensor, sigma_px: tuple[float, float]) -> Tensor:
-    """Brightness's fine variation within ``sigma_px``, as a share of the local brightness."""
-    light = as_float(image).mean(-3)
-    detail = light - gaussian_mean(light, (sigma_px[0] / 2, sigma_px[1] / 2))
-    return _ratio(
-        gaussian_mean(detail.square(), sigma_px).sqrt(), gaussian_mean(light, sigma_px).abs()
-    )
-
-
 def tree_mask(
     image: Tensor, sigma_px: tuple[float, float], bands: Sequence[str], settings: TreeMaskSettings
 ) -> Tensor:
@@ -133,5 +120,5 @@ def tree_mask(
     if settings.min_greenness is not None:
         mask &= greenness(image, sigma_px, bands) >= settings.min_greenness
     if settings.min_roughness is not None:
-        mask &= roughness(image, sigma_px) >= settings.min_roughness
+        mask &= roughness(as_float(image).mean(-3), sigma_px) >= settings.min_roughness
     return mask

@@ -2,23 +2,29 @@
 
 import math
 import random
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 
-from treegpu.accuracy.matching import Criterion, Curve, most_pairs
+from treegpu.accuracy.matching import Criterion, Curve
 from treegpu.detect import features, template_search
-from treegpu.detect.detector import Model, Stack, completed, find_trees
+from treegpu.detect.blocks import Blocks
+from treegpu.detect.calibration import calibrated
 from treegpu.detect.examples import Example, Labels
+from treegpu.detect.learned.fitting import fit_network
+from treegpu.detect.learned.training import Checkpoints
+from treegpu.detect.model import Fit, Model, Progress
 from treegpu.detect.rendering import Allometry
+from treegpu.detect.stack import Stack, completed
 from treegpu.detect.trees import Trees
 from treegpu.detect.verifier import train_verifier
 from treegpu.errors import InputError
 from treegpu.ops.devices import full_precision
+from treegpu.ops.filters import roughness
 from treegpu.settings.detect import MIN_DIAMETER_PX, DetectSettings
 
 # Settings are searched on a sample of about this many pixels; thresholds are set on all.
@@ -31,23 +37,6 @@ _FOLDS = 4
 _LEAST_TO_VERIFY = 40
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A fitted model, and how it came about.
-
-    Attributes:
-        model: For ``find_trees``.
-        curve: Precision and recall on the examples. A verifier is scored on the parts it left out.
-        f_unverified: The best F of the method alone.
-        trials: Each setting tried, its value, and the best F that it gave on the search's sample.
-    """
-
-    model: Model
-    curve: Curve
-    f_unverified: float
-    trials: list[tuple[str, str, float]]
-
-
 def fit(
     examples: Sequence[Example],
     *,
@@ -58,9 +47,12 @@ def fit(
     verify: bool = True,
     allometry: Allometry | None = None,
     seed: int = 0,
-    progress: Callable[[], object] | None = None,
+    progress: Progress | None = None,
+    checkpoints: Checkpoints | None = None,
 ) -> Fit:
     """Choose, one after another, the settings that are None, by their pooled F on the examples.
+
+    For ``method=learned``, train a network instead.
 
     Args:
         examples: Labelled images with the same bands.
@@ -71,15 +63,18 @@ def fit(
             recall, where the count is unbiased.
         verify: Train a classifier of candidates too, and keep it if it does better.
         allometry: For synthetic templates.
-        seed: Fixes the search's sample, the sets of templates and the classifier.
-        progress: Called after each trial.
+        seed: Fixes the search's sample, the sets of templates, and every training.
+        progress: Called with the trials or steps done, and their total if that is known.
+        checkpoints: Has ``save(state)`` and ``load()``, so that a network's training can resume.
     """
     if not examples:
         raise InputError("there are no examples; give at least one labelled image.")
     given, roles = settings or DetectSettings(), tuple(bands or ("",) * len(examples[0].image))
     whole = Labels(examples, match_distance_m)
+    if given.method == "learned":
+        return fit_network(whole, roles, given, criterion, seed, checkpoints, progress)
     sample = _sample(examples, seed)
-    search = _Search(Labels(sample, match_distance_m), roles, given, progress or (lambda: None))
+    search = _Search(Labels(sample, match_distance_m), roles, given, progress)
     with full_precision():
         search.choose_method(whole, allometry, seed)
         bare = search.model
@@ -99,27 +94,8 @@ def fit(
         )
     final = replace(completed(model.settings, roles), threshold=threshold)
     model = replace(model, settings=final)
-    return Fit(replace(model, size_law=_size_law(model, whole)), curve, alone, search.trials)
-
-
-def _size_law(model: Model, labels: Labels) -> tuple[float, float]:
-    """The regression of labelled on measured diameters, in logarithms."""
-    if np.isnan(labels.diameter_m).all():
-        return 1.0, 1.0
-    found = [
-        find_trees(part.images, part.pixel_m, bands=model.bands, model=model)
-        for part in labels.parts
-    ]
-    first, second, distance = labels.pairs(found)
-    chosen = most_pairs(first, second, distance)
-    measured = torch.cat([trees.diameter_m for trees in found]).cpu().numpy()
-    logs = np.log([measured[first[chosen]], labels.diameter_m[second[chosen]]])
-    logs = logs[:, np.isfinite(logs).all(0)]
-    if logs.shape[1] < 10:
-        return 1.0, 1.0
-    (variance, covariance), _ = np.cov(logs)
-    power = float(np.clip(covariance / max(variance, 1e-6), 0, 1.5))
-    return float(np.exp(logs[1].mean() - power * logs[0].mean())), power
+    blocks = Blocks(whole, final.typical_m)
+    return Fit(calibrated(model, blocks, np.ones(blocks.count, bool)), curve, alone, search.trials)
 
 
 def _sample(examples: Sequence[Example], seed: int) -> list[Example]:
@@ -145,9 +121,9 @@ class _Search:
         labels: Labels,
         bands: tuple[str, ...],
         given: DetectSettings,
-        tick: Callable[[], object],
+        progress: Progress | None,
     ) -> None:
-        self.labels, self.bands, self.given, self.tick = labels, bands, given, tick
+        self.labels, self.bands, self.given, self.progress = labels, bands, given, progress
         self.model, self.best = Model(given, bands), -1.0
         self.trials: list[tuple[str, str, float]] = []
         self._found: tuple[object, list[Trees]] = (None, [])
@@ -181,7 +157,8 @@ class _Search:
         self.trials.append((key, shown, score))
         if score > self.best + _GAIN:
             self.model, self.best = model, score
-        self.tick()
+        if self.progress:
+            self.progress(len(self.trials), None)
 
     def vary(self, key: str, values: Sequence[Any]) -> None:
         """Try values for a setting, unless the user gave one."""
@@ -264,7 +241,7 @@ class _Search:
                 "tree_mask.min_greenness",
                 quantiles([t.at(g) for t, g in zip(truths, green, strict=True)]),
             )
-        rough = (features.roughness(s.images, s.mask_sigma_px) for s in stacks)
+        rough = (roughness(s.images.mean(1), s.mask_sigma_px) for s in stacks)
         self.vary(
             "tree_mask.min_roughness",
             quantiles([t.at(r) for t, r in zip(truths, rough, strict=True)]),
@@ -278,7 +255,7 @@ class _Search:
             )
 
     def choose_spacing(self) -> None:
-        typical = math.sqrt(math.prod(self.model.settings.diameters_m))
+        typical = self.model.settings.typical_m
         if self.given.method == "blobs":
             self.vary("blobs.separation", [0.4, 0.6, 0.7, 0.9, 1.0, 1.2])
         self.vary("min_distance_m", [share * typical for share in (0.3, 0.45, 0.6, 0.75, 0.9)])

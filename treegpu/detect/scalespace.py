@@ -14,7 +14,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from treegpu.ops.filters import correlate_valid, gaussian_kernel, mirrored
+from treegpu.ops.filters import correlate_valid, gaussian_kernel, mirrored, sample
 
 Kernel = Literal["discrete", "sampled"]
 
@@ -69,6 +69,11 @@ class Level:
         nearest = self.response.take((index * rows + near_row.long()) * cols + near_col.long())
         away = ((row - near_row) ** 2 + (col - near_col) ** 2) * (self.step**2 / (self.s + s0))
         return nearest / falloff(away.to(nearest.dtype).clamp_(max=0.4))
+
+    def between(self, index: Tensor, row: Tensor, col: Tensor) -> Tensor:
+        """The response anywhere, by linear interpolation."""
+        shift = BORDER + 0.5
+        return sample(self.response, index, row / self.step + shift, col / self.step + shift)
 
 
 def falloff(away: Tensor) -> Tensor:

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from treegpu.accuracy.matching import Curve
-from treegpu.detect.detector import Stack
 from treegpu.detect.empirical import cut_patches, empirical_templates, window_sides
 from treegpu.detect.examples import Labels
 from treegpu.detect.rendering import Allometry, synthetic_templates
+from treegpu.detect.stack import Stack
 from treegpu.detect.templates import Template, correlation_peaks
 from treegpu.ops.correlation import match_templates
 

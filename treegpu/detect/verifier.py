@@ -13,9 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from treegpu.detect.features import roughness
 from treegpu.detect.trees import Trees
-from treegpu.ops.filters import gaussian_mean, sample
+from treegpu.ops.filters import gaussian_mean, roughness, sample
 
 # Radii, in units of the typical crown's diameter.
 _RINGS = (0.3, 0.65)
@@ -39,7 +38,7 @@ def describe(
         smooth = gaussian_mean(light, sigma(0.1))
         yield (smooth / gaussian_mean(light, sigma(1.5)) + 0.05).log(), True
         yield gaussian_mean(surface, sigma(0.1)), True
-        yield (roughness(images, sigma(0.18)) + 0.005).log(), False
+        yield (roughness(images.mean(-3), sigma(0.18)) + 0.005).log(), False
         for band in range(images.shape[1] if images.shape[1] > 1 else 0):
             yield gaussian_mean(images[:, band], sigma(0.1)) / smooth, False
 

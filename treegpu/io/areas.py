@@ -13,9 +13,9 @@ from rasterio.features import rasterize
 from treegpu.errors import InputError, warn
 from treegpu.io.classmap import class_name
 from treegpu.io.files import existing, plain
-from treegpu.io.grid import Floats, Grid, mover, reprojector
+from treegpu.io.grid import Floats, Grid, Window, mover, reprojector
 from treegpu.io.images import RASTER_SUFFIXES, by_stem, files_in
-from treegpu.io.raster import grid_of, opened, resample
+from treegpu.io.raster import grid_of, opened, resample, strips
 from treegpu.io.vector import VECTOR_SUFFIXES, is_vector, read_features
 
 Flags = NDArray[np.bool_]
@@ -34,8 +34,24 @@ def burnt(polygons: Any, grid: Grid) -> Flags:
     return rasterize(shapes, grid.shape, transform=shift, dtype="uint8") > 0
 
 
-def _polygons(path: str | Path, key: str, grid: Grid) -> Any:
+def covered(polygon: Any, grid: Grid) -> tuple[Window, Flags]:
+    """The window around a polygon that meets a grid, and the pixels of it in the polygon."""
+    corners = np.reshape(shapely.transform(polygon, mover(~grid.transform)).bounds, (2, 2))[:, ::-1]
+    first, last = corners.clip(0, np.subtract(grid.shape, 1)).astype(int)
+    window = Window(*first.tolist(), *(last - first + 1).tolist())
+    return window, burnt(np.array([polygon]), grid.window(window))
+
+
+def read_polygons(path: str | Path, key: str, grid: Grid, line_m: float | None = None) -> Any:
+    """A file's polygons. Given a width, lines become polygons too."""
     features = read_features(path, key, grid, parts=False)
+    shapes = features.geometry.to_numpy().copy()
+    if line_m and (lines := shapely.get_dimensions(shapes) == 1).any():
+        widened = shapely.buffer(
+            shapely.transform(shapes[lines], mover(grid.to_metres)), line_m / 2
+        )
+        shapes[lines] = shapely.transform(widened, mover(~grid.to_metres))
+        features = features.set_geometry(shapes, crs=features.crs)
     if (shapely.get_dimensions(features.geometry.array) < 2).any():
         raise InputError(f"{key}={path} holds points or lines; give polygons.")
     return features
@@ -61,13 +77,15 @@ class Mask:
     polygons: Any = None
 
     @classmethod
-    def open(cls, path: str, key: str, name: str, grid: Grid) -> "Mask | None":
+    def open(
+        cls, path: str, key: str, name: str, grid: Grid, line_m: float | None = None
+    ) -> "Mask | None":
         """The mask of an image. A folder pairs by stem, and may have none for it."""
         file = _mask_file(path, key, name)
         if file is None:
             return None
         if is_vector(file):
-            polygons = _polygons(file, key, grid).geometry.to_numpy()
+            polygons = read_polygons(file, key, grid, line_m).geometry.to_numpy()
             if len(polygons) and not shapely.intersects(polygons, grid.footprint).any():
                 warn(f"{key}={file} does not touch every image; check its place and CRS.")
             return cls(file, key, grid, polygons)
@@ -88,33 +106,29 @@ class Mask:
         window = self.grid.window_over(grid, 1)
         if window is None:
             return np.zeros(grid.shape, bool)
+        values = self._read(window)[None].astype("f4")
+        return resample(values, self.grid.window(window), grid, "nearest")[0] > 0
+
+    def holds(self, points: Floats, grid: Grid) -> Flags:
+        """Which of ``(N, 2)`` coordinates, in the grid's CRS, are masked."""
+        inside = np.zeros(len(points), bool)
+        if self.polygons is not None:
+            inside[
+                shapely.STRtree(self.polygons).query(shapely.points(points), "intersects")[0]
+            ] = True
+            return inside
+        row, col = self.grid.position(*reprojector(grid.crs, self.grid.crs)(points).T)
+        for own in strips(self.grid):
+            here = (row >= own.top) & (row < own.top + own.rows) & (col >= 0) & (col < own.cols)
+            if here.any():
+                inside[here] = self._read(own)[
+                    row[here].astype(int) - own.top, col[here].astype(int)
+                ]
+        return inside
+
+    def _read(self, window: Window) -> Flags:
         with opened(self.file, self.key) as dataset:
-            values = np.nan_to_num(dataset.read([1], window=window.ranges, masked=True).filled(0))
-        return (
-            resample((values != 0).astype("f4"), self.grid.window(window), grid, "nearest")[0] > 0
-        )
-
-
-def in_mask(path: str, key: str, name: str, grid: Grid, points: Floats) -> Flags:
-    """Which of ``(N, 2)`` map coordinates lie in a mask, as :class:`Mask` reads it."""
-    file = _mask_file(path, key, name)
-    inside = np.zeros(len(points), bool)
-    if file is not None and is_vector(file):
-        tree = shapely.STRtree(_polygons(file, key, grid).geometry.to_numpy())
-        inside[tree.query(shapely.points(points), "intersects")[0]] = True
-    elif file is not None:
-        marked, own = _marked(file, key)
-        row, col = (own if own.georeferenced else grid).position(
-            *reprojector(grid.crs, own.crs)(points).T
-        )
-        on = (row >= 0) & (row < own.shape[0]) & (col >= 0) & (col < own.shape[1])
-        inside[on] = marked[row[on].astype(int), col[on].astype(int)]
-    return inside
-
-
-def _marked(file: Path, key: str) -> tuple[Flags, Grid]:
-    with opened(file, key) as dataset:
-        return np.nan_to_num(dataset.read(1, masked=True).filled(0)) != 0, grid_of(dataset, key)
+            return np.nan_to_num(dataset.read(1, window=window.ranges, masked=True).filled(0)) != 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +143,7 @@ class Regions:
     @classmethod
     def read(cls, path: str, grids: list[Grid]) -> "Regions":
         """Read regions, of which some must touch an image. Unnamed ones are numbered from 1."""
-        features = _polygons(path, "regions", grids[0])
+        features = read_polygons(path, "regions", grids[0])
         if features.empty:
             raise InputError(f"regions={path} holds no polygons; draw some, or leave regions out.")
         columns = {plain(name): name for name in features.columns}
@@ -164,6 +178,14 @@ class Regions:
             region, minlength=len(self.names)
         )
 
+    def tables(self, grid: Grid, labels: NDArray[Any], count: int) -> NDArray[np.intp]:
+        """``(regions, count)``: how many pixels of each label each region holds on a grid."""
+        tables, polygons = np.zeros((len(self.names), count), np.intp), self.on(grid)
+        for k in np.flatnonzero(shapely.intersects(polygons, grid.footprint)):
+            window, inside = covered(polygons[k], grid)
+            tables[k] = np.bincount(labels[window.slices][inside], minlength=count)
+        return tables
+
     def areas_m2(self, grid: Grid, valid: Flags | None = None, without: Any = None) -> Floats:
         """The area of each region that lies on the grid's valid pixels, and off ``without``."""
         parts = shapely.intersection(self.on(grid), grid.footprint)
@@ -171,12 +193,7 @@ class Regions:
         areas = shapely.area(parts) * abs(grid.to_metres.determinant)
         for k in np.flatnonzero(areas) if valid is not None and not valid.all() else ():
             assert valid is not None
-            left, top, right, bottom = np.maximum(
-                shapely.transform(parts[k], mover(~grid.transform)).bounds, 0
-            ).astype(int)
-            window = valid[top : bottom + 1, left : right + 1]
-            inside = burnt(
-                parts[k : k + 1], grid.derived(Affine.translation(left, top), window.shape)
-            )
-            areas[k] *= window[inside].mean() if inside.any() else window.mean()
+            window, inside = covered(parts[k], grid)
+            seen = valid[window.slices]
+            areas[k] *= seen[inside].mean() if inside.any() else seen.mean()
         return areas

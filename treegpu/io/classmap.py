@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from treegpu.errors import InputError
+from treegpu.green import CHANGES, CLASSES
 from treegpu.io.geotiff import Writer, drafted
 from treegpu.io.grid import Grid, Window
 from treegpu.io.raster import grid_of, opened, resample, strips
-
-Colour = tuple[int, int, int]
+from treegpu.io.styles import Colour
 
 MAX_CODES = 255
 _TREE_WORD = re.compile(r"(trees?|crowns?|canopy|forests?|woodlands?|woods|palms?|vines?)\d*")
@@ -34,6 +34,18 @@ _COLOURS: dict[str, Colour] = {
     "bright": (232, 226, 218),
     "dark|road|grey|gray|paved|impervious": (134, 134, 142),
     "roof|building|built|urban|village": (196, 88, 72),
+}
+# Trier's colours, and those of a change between two such maps.
+_PALETTES: dict[tuple[str, ...], list[Colour]] = {
+    CLASSES: [(96, 128, 0), (128, 96, 0), (192, 128, 0), (255, 251, 240), (0, 0, 0)],
+    CHANGES: [
+        (200, 220, 190),
+        (238, 238, 238),
+        (30, 110, 220),
+        (220, 40, 40),
+        (20, 110, 50),
+        (240, 160, 30),
+    ],
 }
 
 
@@ -67,8 +79,8 @@ def in_order(names: Iterable[str]) -> tuple[str, ...]:
 
 def class_colours(names: Sequence[str]) -> list[Colour]:
     """A distinct colour for each class, the customary one where its name suggests it."""
-    colours: list[Colour] = []
-    for index, name in enumerate(names):
+    colours = [*next((own for k, own in _PALETTES.items() if tuple(names[: len(k)]) == k), ())]
+    for index, name in list(enumerate(names))[len(colours) :]:
         usual = [c for words, c in _COLOURS.items() if re.search(f"(?<![a-z])({words})", name)]
         red, green, blue = colorsys.hsv_to_rgb(index * 0.382 % 1, 0.6, 230 - 45 * (index % 3))
         spare = (round(red), round(green), round(blue))

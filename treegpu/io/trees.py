@@ -1,7 +1,6 @@
 """Writing trees as points and crowns as polygons."""
 
 import json
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,13 +15,14 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio.crs import CRS
 from rasterio.features import shapes
 
+from treegpu.io import styles
 from treegpu.io.files import check_format
 from treegpu.io.grid import Floats, Grid, reprojector
+from treegpu.io.layers import FORMAT, LayerWriter
 
-FORMAT = 1
 SKIPPED = "skipped.gpkg"
 _CORNERS = 32
-_BATCH = 10_000
+_YELLOW = (255, 226, 40)
 
 
 def outlines(ids: NDArray[Any], grid: Grid) -> NDArray[np.object_]:
@@ -105,10 +105,24 @@ class TreeWriter:
     """
 
     def __init__(self, path: Path, images: Mapping[str, Grid]) -> None:
-        self.path, self.images, self.written = path, images, 0
-        self._waiting: list[dict[str, NDArray[Any]]] = []
-        self._count = 0
-        self._skipped: list[tuple[str, Any]] = []
+        described = {
+            name: {
+                "shape": own.shape,
+                "transform": tuple(own.transform)[:6],
+                "crs": own.crs and own.crs.to_string(),
+                "unit_m": own.unit_m,
+            }
+            for name, own in images.items()
+        }
+        crs, metadata = next(iter(images.values())).crs, {"TREEGPU_IMAGES": json.dumps(described)}
+        self._trees = LayerWriter(
+            path, "trees", crs, key="tree_id", kind="Point", style=styles.dot(_YELLOW),
+            metadata=metadata,
+        )  # fmt: skip
+        self._crowns = LayerWriter(
+            path, "crowns", crs, key="tree_id", style=styles.outline(_YELLOW)
+        )
+        self._skipped = LayerWriter(path.with_name(SKIPPED), "skipped", crs)
 
     def add(
         self,
@@ -116,75 +130,15 @@ class TreeWriter:
         crowns: NDArray[np.object_],
         columns: Mapping[str, NDArray[Any]],
     ) -> None:
-        """Take some trees, which are written once there are enough."""
-        self._waiting.append({"trees": points, "crowns": crowns, **columns})
-        self._count += len(points)
-        if self._count >= _BATCH:
-            self._flush()
+        """Take some trees."""
+        self._trees.add(points, columns)
+        self._crowns.add(crowns, columns)
 
     def skip(self, image: str, ground: Any) -> None:
         """Note ground of an image that was not searched."""
-        self._skipped.append((image, ground))
+        self._skipped.add(np.array([ground]), {"image": [image]})
 
     def close(self) -> None:
         """Write all that is left."""
-        self._flush()
-        if self._skipped:
-            names, shapes = zip(*self._skipped, strict=True)
-            crs = next(iter(self.images.values())).crs
-            _write(
-                gpd.GeoDataFrame({"image": names}, geometry=list(shapes), crs=crs),
-                self.path.with_name(SKIPPED),
-            )
-
-    def _flush(self) -> None:
-        if self._waiting:
-            table = {
-                key: np.concatenate([own[key] for own in self._waiting]) for key in self._waiting[0]
-            }
-            table = {"tree_id": self.written + np.arange(1, self._count + 1), **table}
-            _write_layers(
-                self.path,
-                self.images,
-                table.pop("trees"),
-                table.pop("crowns"),
-                table,
-                self.written > 0,
-            )
-            self.written, self._waiting, self._count = self.written + self._count, [], 0
-
-
-def _write_layers(
-    path: Path,
-    images: Mapping[str, Grid],
-    points: Any,
-    crowns: Any,
-    table: Mapping[str, Any],
-    append: bool,
-) -> None:
-    grid = next(iter(images.values()))
-    described = {
-        name: {
-            "shape": own.shape,
-            "transform": tuple(own.transform)[:6],
-            "crs": own.crs and own.crs.to_string(),
-            "unit_m": own.unit_m,
-        }
-        for name, own in images.items()
-    }
-    metadata = {"TREEGPU_FORMAT": str(FORMAT), "TREEGPU_IMAGES": json.dumps(described)}
-    for layer, kind, geometry in (("trees", "Point", points), ("crowns", "MultiPolygon", crowns)):
-        frame = gpd.GeoDataFrame(table, geometry=gpd.GeoSeries(geometry, crs=grid.crs))
-        own = {"layer_metadata": metadata} if layer == "trees" else {"promote_to_multi": True}
-        _write(frame, path, layer=layer, mode="a" if append else "w", geometry_type=kind, **own)
-
-
-def _write(frame: gpd.GeoDataFrame, path: Path, **options: Any) -> None:
-    options.setdefault("layer_metadata", {"TREEGPU_FORMAT": str(FORMAT)})
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        try:
-            # Older QGIS releases warn about GeoPackage 1.4.
-            frame.to_file(path, driver="GPKG", dataset_options={"VERSION": "1.3"}, **options)
-        except (DataSourceError, DataLayerError) as error:
-            raise OSError(str(error)) from error
+        for layer in (self._trees, self._crowns, self._skipped):
+            layer.close()

@@ -1,14 +1,18 @@
 """``treegpu assess``: the accuracy of a class map, or of trees."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import shapely
 import torch
 
 from treegpu.config.commands import Assess
 from treegpu.errors import InputError
-from treegpu.io.classmap import ClassRaster
+from treegpu.io.areas import Regions
+from treegpu.io.classmap import ClassRaster, class_name
 from treegpu.io.files import existing
+from treegpu.io.grid import Grid
 from treegpu.io.objects import SUFFIXES, in_pixels
 from treegpu.io.samples import mixed_classes
 from treegpu.io.tables import write_csv
@@ -26,16 +30,22 @@ from treegpu.tiling.windows import Needs, Tile
 class _Comparing:
     classes: ClassRaster
     reference: Reference
+    parts: Regions | None
 
     def read(self, tile: Tile) -> np.ndarray:
         truth = self.reference.truth.on(self.classes.grid.window(tile.core))
         return np.stack([self.classes.read(tile.core), truth])
 
     def compute(self, tile: Tile, data: np.ndarray, device: torch.device) -> Arrays:
-        return {
+        result = {
             "table": self.reference.table(*data),
             "layers": overview.thinned(data, tile.core, self.classes.grid.shape),
         }
+        if self.parts:
+            rows, cols = result["table"].shape
+            grid, pairs = self.classes.grid.window(tile.core), data[0].astype(int) * cols + data[1]
+            result["parts"] = self.parts.tables(grid, pairs, rows * cols).reshape(-1, rows, cols)
+        return result
 
 
 def run(config: Assess, job: Run) -> Outcome:
@@ -43,36 +53,72 @@ def run(config: Assess, job: Run) -> Outcome:
     assert config.result is not None
     assert config.reference is not None
     path = existing(config.result, "result")
-    if path.is_dir() and (path / "classes.tif").exists() and _holds_classes(config):
+    if (
+        path.is_dir()
+        and (path / "classes.tif").exists()
+        and (not (path / "trees.gpkg").exists() or _holds_classes(config))
+    ):
         path /= "classes.tif"
     elif (path / "trees.gpkg").exists():
         path /= "trees.gpkg"
     if path.is_dir() or path.suffix.lower() in SUFFIXES:
         return assess_trees.run(config, path, job)
-    if config.regions or config.canopy:
-        raise InputError("regions and canopy apply to trees; for a class map, crop the reference.")
+    if config.canopy:
+        raise InputError("canopy applies to trees; for a class map, leave it out.")
+    return _score_classes(config, path, job)
+
+
+def _score_classes(config: Assess, path: Path, job: Run) -> Outcome:
+    assert config.reference is not None
     with job.stage("read"):
         classes = ClassRaster.open(path, "result")
+        grid = classes.grid
         reference = read_reference(
-            config.reference, classes.grid, classes.names, config.class_column, config.merge
+            config.reference, grid, classes.names, config.class_column, config.merge
         )
-    view, tables = overview.Overview(classes.grid.shape, 2), []
-    for tile, result in job.tiles(
-        "Comparing", _Comparing(classes, reference), job.tiler.cut(classes.grid.shape, Needs(0, 60))
-    ):
-        tables.append(result["table"])
-        view.add(tile.core, result["layers"])
-    matrix = reference.matrix(np.sum(tables, 0))
+        parts = (
+            Regions.read(config.regions, [grid])
+            if config.regions
+            else _windows(config.reference, grid)
+        )
+    view, sums = overview.Overview(grid.shape, 2), Arrays()
+    task, tiles = _Comparing(classes, reference, parts), job.tiler.cut(grid.shape, Needs(0, 60))
+    for tile, result in job.tiles("Comparing", task, tiles):
+        view.add(tile.core, result.pop("layers"))
+        sums = {key: sums.get(key, 0) + own for key, own in result.items()}
+    summary = reference.scores(sums["parts"].sum(0) if config.regions else sums["table"])
     with job.stage("write"):
-        rows = zip(matrix.names, matrix.counts.tolist(), strict=True)
-        header = ["map \\ reference", *matrix.names]
-        write_csv(job.folder / "error_matrix.csv", header, [[name, *row] for name, row in rows])
+        names, counts = summary["accuracy"]["classes"], summary["accuracy"]["matrix"]
+        rows = [[name, *row] for name, row in zip(names, counts, strict=True)]
+        write_csv(job.folder / "error_matrix.csv", ["map \\ reference", *names], rows)
+        if parts:
+            pairs = zip(parts.names, sums["parts"], strict=True)
+            summary["regions"] = [{"name": k, **reference.part_scores(own)} for k, own in pairs]
+            rows = [
+                [own["name"], name, *row]
+                for own in summary["regions"]
+                for name, row in zip(names, own["accuracy"]["matrix"], strict=True)
+            ]
+            write_csv(
+                job.folder / "error_matrices.csv", ["region", "map \\ reference", *names], rows
+            )
     with job.stage("report"):
-        accuracy = matrix.to_dict()
         mapped, truth = view.values.astype(np.uint8)
         maps = (mapped, reference.names), (truth, reference.truth.names)
-        page = assess_page(path.name, accuracy, *maps, reference.agreement(mapped, truth))
-    return Outcome({"accuracy": accuracy}, page)
+        page = assess_page(path.name, summary, *maps, reference.agreement(mapped, truth))
+    return Outcome(summary, page)
+
+
+def _windows(path: str, grid: Grid) -> Regions | None:
+    """The windows of a reference that has a column ``window``, as validation windows do."""
+    features = read_features(path, "reference", grid) if is_vector(path) else None
+    if features is None or "window" not in features or features["window"].isna().all():
+        return None
+    own = {
+        class_name(k): shapely.geometrycollections(v.geometry.to_numpy()).convex_hull
+        for k, v in features.groupby("window")
+    }
+    return Regions([f"window {name}" for name in own], np.array(list(own.values())), grid)
 
 
 def _holds_classes(config: Assess) -> bool:

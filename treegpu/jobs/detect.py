@@ -12,7 +12,8 @@ from torch import Tensor
 from treegpu import detect
 from treegpu.accuracy import Objects
 from treegpu.config.commands import Detect
-from treegpu.detect.detector import completed, visible_diameters
+from treegpu.detect.stack import completed, visible_diameters
+from treegpu.detect.storage import adjusted, with_weights
 from treegpu.errors import warn
 from treegpu.io.grid import Floats, Grid, reprojector
 from treegpu.io.models import read_model
@@ -25,8 +26,8 @@ from treegpu.jobs.sources import Source
 from treegpu.jobs.tally import MAPS, Tally
 from treegpu.report import overview, pictures
 from treegpu.report.page import Page, Section
-from treegpu.report.trees import accuracy_headlines, count_headlines, size_plot
-from treegpu.tiling.store import Arrays
+from treegpu.report.trees import accuracy_headlines, count_headlines, method_name, size_plot
+from treegpu.tiling.store import Arrays, prefixed
 from treegpu.tiling.windows import Tile
 
 # What a user may still change in a fitted model.
@@ -38,11 +39,13 @@ def run(config: Detect, job: Run) -> Outcome:
     sources = open_sources(config, job)
     with job.stage("read"):
         grids = {source.name: source.grid for source in sources}
-        model = _model(config, sources[0].grid)
+        roles = set.intersection(*(set(source.raster.roles) for source in sources))
+        shared = [role for role in sources[0].raster.roles if role in roles]
+        model = with_weights(_model(config, sources[0].grid), shared)
         reference = (
             None if config.reference is None else read_objects(config.reference, "reference", grids)
         )
-        tally = Tally(config, grids, reference)
+        tally = Tally(config, grids, reference, model.count_error)
     tiles = [
         tile
         for k, own in enumerate(sources)
@@ -73,6 +76,7 @@ def run(config: Detect, job: Run) -> Outcome:
         used = completed(model.settings, model.bands or sources[0].raster.roles)
         summary = {
             "trees": trees,
+            **tally.interval(trees),
             "area_m2": area_m2,
             "density_per_ha": trees / area_m2 * 1e4 if area_m2 else 0.0,
             "crown_area_m2": float(np.pi * (diameter_m**2).sum() / 4),
@@ -96,7 +100,7 @@ def run(config: Detect, job: Run) -> Outcome:
             [
                 *count_headlines(summary),
                 *accuracy_headlines(summary),
-                ("Method", f"{used.method} on {used.feature}"),
+                ("Method", method_name(used.method, used.feature, model.bands)),
             ],
             sections,
         ),
@@ -115,6 +119,8 @@ def _model(config: Detect, grid: Grid) -> detect.Model:
         return detect.Model(settings, templates=tuple(drawn))
     model, usual = read_model(config.model), detect.DetectSettings()
     given = {own.name: getattr(config, own.name) for own in fields(usual)}
+    views = config.learned.views if config.learned.views != usual.learned.views else None
+    given["learned"] = replace(config.learned, views=usual.learned.views)
     given = {
         k: v for k, v in given.items() if v not in (getattr(usual, k), getattr(model.settings, k))
     }
@@ -123,10 +129,8 @@ def _model(config: Detect, grid: Grid) -> detect.Model:
     ]
     if ignored:
         warn(f"the model fixes {', '.join(ignored)}, so the given values are not used.")
-    return replace(
-        model,
-        settings=replace(model.settings, **{k: v for k, v in given.items() if k in _ADJUSTABLE}),
-    )
+    learned = replace(model.settings.learned, views=views or model.settings.learned.views)
+    return adjusted(model, learned=learned, **{k: v for k, v in given.items() if k in _ADJUSTABLE})
 
 
 def _gather(
@@ -144,7 +148,7 @@ def _gather(
     parts, sizes, ground = [], [], []
     for tile, result in results:
         with job.stage("write"):
-            trees = {k.removeprefix(TREE): v for k, v in result.items() if k.startswith(TREE)}
+            trees = prefixed(result, TREE)
             kept = tally.count(source.name, np.column_stack(grid.xy(trees["row"], trees["col"])))
             trees = {name: column[kept] for name, column in trees.items()}
             found = as_objects(trees, grid)

@@ -1,5 +1,6 @@
 """Detection on one tile, and the first pass that makes its result that of the whole scene."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from treegpu import detect
-from treegpu.detect.detector import reach_px, scene_moments
+from treegpu.detect.detector import network_pixel_m, reach_px, scene_moments
 from treegpu.io.areas import Regions, burnt
 from treegpu.io.grid import Floats
 from treegpu.io.trees import outlines
@@ -22,12 +23,19 @@ from treegpu.tiling.windows import Needs, Tile, cut, quartered
 
 TREE = "tree."
 _LEAST_TILE_PX = 64
+# What a network holds for each of its own pixels.
+_NETWORK_BYTES = 200
 
 
 def needs_of(source: Source, model: detect.Model) -> Needs:
     """The halo, alignment and memory of a model on an image."""
     halo, align = reach_px(source.grid.pixel_size_m, source.raster.roles, model)
-    return Needs(halo, 70 + 16 * len(source.raster.roles), align)
+    held = 70 + 16 * len(source.raster.roles)
+    if model.settings.method == "learned":
+        held += math.ceil(
+            _NETWORK_BYTES * source.grid.pixel_area_m2() / network_pixel_m(model) ** 2
+        )
+    return Needs(halo, held, align)
 
 
 @dataclass(frozen=True)
@@ -108,6 +116,7 @@ class Detection:
                 model=self.model,
                 grow=self.grow,
                 moments=moments,
+                origin=(padded.top, padded.left),
             )
         except torch.OutOfMemoryError:
             if max(core.shape) <= _LEAST_TILE_PX:

@@ -2,16 +2,18 @@
 
 import math
 import random
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
 import shapely
 import torch
+from torch import Tensor
 
 from treegpu import detect
 from treegpu.accuracy import ObjectAccuracy, Objects
 from treegpu.config.commands import Fit
+from treegpu.detect.learned.training import STAGE_STEPS
 from treegpu.errors import InputError, warn
 from treegpu.io.areas import Regions, burnt
 from treegpu.io.grid import mover
@@ -26,12 +28,31 @@ from treegpu.jobs.sources import Source
 from treegpu.report.fit import fit_page
 from treegpu.report.page import Figure
 from treegpu.report.trees import tree_map
+from treegpu.tiling.store import Store
 from treegpu.tiling.windows import Tile, cut
 
 _MAPS = 3
 _TILE_PX = 1024
 # More labelled ground than this adds nothing but time and memory.
 _MAX_PIXELS = 40_000_000
+
+
+@dataclass
+class _Checkpoints:
+    """A network's training, kept with the run's tiles."""
+
+    store: Store
+    resumed: int = 0
+
+    def load(self) -> dict[str, Tensor] | None:
+        if not self.store.has("training"):
+            return None
+        state = {name: torch.as_tensor(own) for name, own in self.store.load("training").items()}
+        self.resumed = STAGE_STEPS * len(state["losses"])
+        return state
+
+    def save(self, state: dict[str, Tensor]) -> None:
+        self.store.save("training", {name: own.cpu().numpy() for name, own in state.items()})
 
 
 def run(config: Fit, job: Run) -> Outcome:
@@ -58,7 +79,9 @@ def run(config: Fit, job: Run) -> Outcome:
                 source = sources[tile.image]
                 examples.append(_example(source, tile, truth[source.name], regions, job.device))
                 tick()
-    with job.stage("solve"), job.progress("Fitting", "trial", warn_first=False) as tick:
+    checkpoints = _Checkpoints(job.tiler.store)
+    title, unit = ("Training", "step") if settings.method == "learned" else ("Fitting", "trial")
+    with job.stage("solve"), job.progress(title, unit, warn_first=False) as tick:
         fitted = detect.fit(
             examples,
             bands=roles,
@@ -69,6 +92,7 @@ def run(config: Fit, job: Run) -> Outcome:
             allometry=allometry,
             seed=config.seed,
             progress=tick,
+            checkpoints=checkpoints,
         )
     with job.stage("write"):
         write_model(job.folder, fitted.model)
@@ -86,6 +110,13 @@ def run(config: Fit, job: Run) -> Outcome:
             "f_unverified": fitted.f_unverified,
             "thresholds": {"f": fitted.curve.best("f"), "crossing": fitted.curve.best("crossing")},
         }
+        if fitted.model.network:
+            steps = used.learned.steps or 0
+            summary |= {
+                "held_out_trees": fitted.held_out,
+                "steps": steps,
+                "resumed_steps": min(checkpoints.resumed, steps),
+            }
         shown = sorted(zip(tiles, examples, strict=True), key=lambda pair: not len(pair[1].trees))
         maps = [
             _map(

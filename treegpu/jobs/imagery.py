@@ -3,12 +3,13 @@
 import math
 from dataclasses import replace
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
 import shapely
 from rasterio.crs import CRS
 
-from treegpu.config.commands import DetectorCommand
+from treegpu.config.commands import Command, DetectorCommand
 from treegpu.detect import Allometry, DetectSettings, sun_position
 from treegpu.errors import InputError, warn
 from treegpu.io.areas import Mask
@@ -23,6 +24,16 @@ from treegpu.jobs.sources import Source, with_pan
 _FIELD_COLUMNS = ("dbhcm", "crowndiameterm", "heightm", "crownheightm")
 
 
+def open_image(path: str | Path, config: Command) -> Raster:
+    """An image whose pixel size is known. A fourth band after red, green and blue is NIR."""
+    raster = Raster.open(path, "image", bands=config.bands, pixel_size_m=config.pixel_size_m)
+    if config.bands is None and raster.roles == ("red", "green", "blue", ""):
+        warn("the bands were taken as red, green, blue and nir; if that is wrong, set bands.")
+        raster = replace(raster, roles=("red", "green", "blue", "nir"))
+    raster.grid.pixel_area_m2()  # An unknown pixel size is refused now.
+    return raster
+
+
 def open_sources(config: DetectorCommand, job: Run) -> list[Source]:
     """Check the header of every image, and survey a pan band."""
     assert config.image is not None
@@ -33,11 +44,7 @@ def open_sources(config: DetectorCommand, job: Run) -> list[Source]:
         )
     sources = []
     for name, path in paths.items():
-        raster = Raster.open(path, "image", bands=config.bands, pixel_size_m=config.pixel_size_m)
-        if config.bands is None and raster.roles == ("red", "green", "blue", ""):
-            warn("the bands were taken as red, green, blue and nir; if that is wrong, set bands.")
-            raster = replace(raster, roles=("red", "green", "blue", "nir"))
-        raster.grid.pixel_area_m2()  # Crowns need metres, so an unknown pixel size is refused now.
+        raster = open_image(path, config)
         source = Source(name, raster)
         if config.pan is not None:
             source = with_pan(source, open_pan(config.pan, raster), job)

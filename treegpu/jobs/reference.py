@@ -11,6 +11,8 @@ from treegpu.accuracy import ErrorMatrix
 from treegpu.accuracy.matrix import cross_table
 from treegpu.config.commands import Groups
 from treegpu.errors import InputError, warn
+from treegpu.green.names import final_class
+from treegpu.green.rules import CLASSES, GREEN
 from treegpu.io.classmap import ClassRaster, class_name, is_background, is_code
 from treegpu.io.grid import Grid
 from treegpu.io.samples import Samples, read_samples
@@ -39,6 +41,25 @@ class Reference:
             warn(f"{hidden} reference pixels on nodata are not scored.")
         return ErrorMatrix.of_table(table, self.names, self.truth.names).merged(self.merge)
 
+    def scores(self, table: NDArray[np.int64]) -> dict[str, Any]:
+        """A summary's entries for a whole map's counts."""
+        self.matrix(table)
+        return self.part_scores(table)
+
+    def part_scores(self, table: NDArray[np.int64]) -> dict[str, Any]:
+        """The accuracy, and for a map of green structure that of green against all else."""
+        matrix = ErrorMatrix.of_table(table, self.names, self.truth.names)
+        found = {"accuracy": matrix.merged(self.merge).to_dict()}
+        if self.names == CLASSES:
+            group = {name: own for own, members in self.merge.items() for name in members}
+            meaning = {n: final_class(n) or final_class(group.get(n, "")) for n in matrix.names}
+            # A class such as shadow is neither.
+            known = [k for k, own in enumerate(meaning.values()) if own]
+            sides = ["green" if own in GREEN else "grey" for own in meaning.values() if own]
+            counts = np.pad(matrix.counts[np.ix_(known, known)], (1, 0))
+            found["green_against_grey"] = ErrorMatrix.of_table(counts, sides, sides).to_dict()
+        return found
+
     def agreement(self, labels: NDArray[Any], truth: NDArray[Any]) -> NDArray[np.uint8]:
         """1 where a map is right, 2 where it is wrong, and 0 where nothing is compared."""
         group = {name: own for own, members in self.merge.items() for name in members}
@@ -58,9 +79,14 @@ def _no_overlap(path: str) -> InputError:
 
 
 def read_reference(
-    path: str, grid: Grid, names: Sequence[str], column: str | None, merge: Groups | None
+    path: str,
+    grid: Grid,
+    names: Sequence[str],
+    column: str | None,
+    merge: Groups | None,
+    elsewhere: Sequence[str] = (),
 ) -> Reference:
-    """Read a reference for a map on ``grid`` with these classes."""
+    """Read a reference for a map on ``grid``; ``merge`` may also name those in ``elsewhere``."""
     truth: Samples | ClassRaster
     if is_vector(path):
         truth = read_samples(path, "reference", grid, column)
@@ -78,6 +104,13 @@ def read_reference(
         # The order of a vector file's names is chance, so they cannot name a map's codes.
         names = _named(names, truth.names) if isinstance(truth, ClassRaster) else names
         truth = replace(truth, names=_named(truth.names, names))
+    if names == CLASSES:
+        # The five classes go by many words, so those that merge does not speak of are translated.
+        spoken = {*merged, *groups}
+        own = (n if n in spoken else final_class(n) or n for n in truth.names)
+        truth = replace(truth, names=tuple(own))
+        absent = set(elsewhere) - {*names, *truth.names}
+        groups = {k: tuple(n for n in members if n not in absent) for k, members in groups.items()}
     if not groups and any(map(is_background, names)):
         # Clusters have no meaning of their own, so all that was not sampled is one class.
         sampled = {name for name in names if not is_background(name)}

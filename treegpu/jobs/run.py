@@ -74,10 +74,11 @@ class Run:
         *,
         warn_first: bool = True,
         shown: bool = True,
-    ) -> Iterator[Callable[[], Any]]:
+    ) -> Iterator[Callable[..., None]]:
         """Yield the tick of a progress bar, which appears if the work takes over a second.
 
-        Without ``warn_first``, warnings wait, as the work may yet refuse an input.
+        The tick counts one more, or is given the count and the total. Without ``warn_first``,
+        warnings wait, as the work may yet refuse an input.
         """
         if warn_first:
             self.tell_warnings()
@@ -87,7 +88,14 @@ class Run:
             desc=title, unit=unit, total=total, delay=1, mininterval=interval, leave=False,
             disable=self.quiet or not shown,
         ) as bar:  # fmt: skip
-            yield bar.update
+
+            def tick(done: int | None = None, due: int | None = None) -> None:
+                if due and not bar.total and done:
+                    # Resumed work must not count towards the rate.
+                    bar.total, bar.n, bar.last_print_n, bar.initial = due, *[done - 1] * 3
+                bar.update(1 if done is None else done - bar.n)
+
+            yield tick
 
     def tiles(
         self, title: str, task: Task, tiles: Sequence[Tile], stage: str = "solve"

@@ -41,17 +41,20 @@ def run(config: Sharpen, job: Run) -> Outcome:
             image = Raster.open(config.image, "image", bands=config.bands, pixel_size_m=1)
         pan = open_pan(config.pan, image)
     source = with_pan(Source(image.path.stem, image), pan, job)
-    grid, shown, view = (
-        pan.grid,
-        pictures.display_bands(image.roles),
-        overview.Overview(pan.grid.shape),
-    )
-    tiles = job.tiler.cut(grid.shape, Needs(0, 40 * len(image.roles)))
-    with streamed_values(job.folder / "sharpened.tif", grid, image.roles) as write:
-        for tile, result in job.tiles("Sharpening", _Sharpening(source), tiles):
-            with job.stage("write"):
-                write(tile.core, result["values"])
-            view.add(tile.core, overview.thinned(result["values"], tile.core, grid.shape)[shown])
+    grid, shown = pan.grid, pictures.display_bands(image.roles)
+    view = overview.Overview(grid.shape)
+
+    def sharpen() -> None:
+        tiles = job.tiler.cut(grid.shape, Needs(0, 40 * len(image.roles)))
+        with streamed_values(job.folder / "sharpened.tif", grid, image.roles) as write:
+            for tile, result in job.tiles("Sharpening", _Sharpening(source), tiles):
+                with job.stage("write"):
+                    write(tile.core, result["values"])
+                view.add(
+                    tile.core, overview.thinned(result["values"][shown], tile.core, grid.shape)
+                )
+
+    job.tiler.shrinking(sharpen)
 
     def figure(caption: str, bands: np.ndarray) -> Figure:
         return pictures.figure(caption, pictures.stretch(bands), photo=True)

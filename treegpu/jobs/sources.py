@@ -77,13 +77,8 @@ class _PanSurvey:
         return as_arrays(Moments.of(torch.from_numpy(data[0]).to(device)))
 
 
-def with_pan(source: Source, pan: Raster, job: Run) -> Source:
-    """Check a pan band, and take the scene's statistics for sharpening in a first pass."""
-    image = source.raster
-    if len(image.roles) < 2:
-        raise InputError(
-            f"image={image.path} has one band, which sharpening would replace; leave pan out."
-        )
+def check_pan(image: Raster, pan: Raster) -> None:
+    """Refuse a pan band that is coarser than its image, or lies elsewhere."""
     if pan.grid.pixel_area_m2() > 1.001 * image.grid.pixel_area_m2():
         raise InputError(f"pan={pan.path} is coarser than the image; check the two files.")
     if image.grid.window_over(pan.grid) is None:
@@ -94,6 +89,16 @@ def with_pan(source: Source, pan: Raster, job: Run) -> Source:
     share = (covered & image.grid.footprint).area / image.grid.footprint.area
     if share < 0.95:
         warn(f"pan covers {share:.0%} of the image; the rest is left out.")
+
+
+def with_pan(source: Source, pan: Raster, job: Run) -> Source:
+    """Check a pan band, and take the scene's statistics for sharpening in a first pass."""
+    image = source.raster
+    if len(image.roles) < 2:
+        raise InputError(
+            f"image={image.path} has one band, which sharpening would replace; leave pan out."
+        )
+    check_pan(image, pan)
     source = replace(source, pan=pan)
     tiles = cut(pan.grid.shape, SURVEY_PX, Needs(0, 0))
     first, *rest = (

@@ -24,6 +24,7 @@ from treegpu.report.srm import LAYERS, srm_page
 from treegpu.srm import storage
 from treegpu.srm.annealing import Trace, expected_sweeps
 from treegpu.tiling.seams import Regions, Seams
+from treegpu.tiling.store import prefixed
 from treegpu.tiling.windows import Tile, around
 
 
@@ -114,17 +115,16 @@ def _describe(task: Describing, job: Run) -> _Totals:
     tiles: list[Tile] = job.tiler.cut(grid.shape, task.needs)
     with streamed_values(job.folder / "probabilities.tif", grid, names) as write:
         for tile, result in job.tiles("Drawing crowns", task, tiles, stage="crowns"):
-            if not result:
-                continue
             with job.stage("write"):
+                for regions in seams.add(prefixed(result, PIECE), tile.core, grid.shape):
+                    areas.append(_write_crowns(regions, scene, writer))
+                if not result:
+                    continue
                 write(tile.core, result["probabilities"])
-                cut = {k.removeprefix(PIECE): v for k, v in result.items() if k.startswith(PIECE)}
-                areas.append(_write_crowns(seams.add(cut), scene, writer))
             totals.view.add(tile.core, result["layers"])
             for key in ("counts", "energy", "tables"):
                 setattr(totals, key, getattr(totals, key) + result.get(key, 0))
     with job.stage("write"):
-        areas += [_write_crowns(regions, scene, writer) for regions in seams.joined()]
         writer.close()
     return replace(totals, crown_area_m2=np.concatenate(areas))
 

@@ -127,10 +127,10 @@ class Describing:
         ringed = Window(core.top - 1, core.left - 1, core.rows + 2, core.cols + 2)
         cut = pieces(
             kept(crowns.ids, 0, ringed),
-            kept(canopy),
             core,
             scene.fine.shape,
             self.crowns.connectivity,
+            kept(canopy),
         )
         result = {
             "probabilities": kept(probabilities, math.nan),

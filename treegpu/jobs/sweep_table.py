@@ -17,6 +17,8 @@ _COLUMNS = (
     "recall",
     "f",
     "trees",
+    "green_share",
+    "canopy_share",
     "seconds",
 )
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from treegpu.accuracy import ObjectAccuracy, Objects
+from treegpu.accuracy import CountError, ObjectAccuracy, Objects
 from treegpu.config.commands import ScoreCommand
-from treegpu.io.areas import Flags, Regions, in_mask
+from treegpu.io.areas import Flags, Mask, Regions
 from treegpu.io.grid import Floats, Grid, Window, mover
 from treegpu.io.tables import write_csv
 from treegpu.report.page import Figure, Section
@@ -27,8 +27,9 @@ class Tally:
         config: ScoreCommand,
         grids: Mapping[str, Grid],
         reference: Mapping[str, Objects] | None,
+        error: CountError | None = None,
     ) -> None:
-        self.config, self.grids, self.reference = config, grids, reference
+        self.config, self.grids, self.reference, self.error = config, grids, reference, error
         self.regions = (
             None if config.regions is None else Regions.read(config.regions, list(grids.values()))
         )
@@ -71,11 +72,8 @@ class Tally:
                 truth = truth[inside]
                 self.by_region[2] += counts
             metres = mover(grid.to_metres)
-            doubtful = (
-                in_mask(config.canopy, "canopy", name, grid, found.centres)
-                if config.canopy
-                else None
-            )
+            canopy = Mask.open(config.canopy, "canopy", name, grid) if config.canopy else None
+            doubtful = canopy.holds(found.centres, grid) if canopy else None
             score = ObjectAccuracy.of(
                 found.moved(metres),
                 truth.moved(metres),
@@ -87,7 +85,7 @@ class Tally:
             )
             self.scores.append(score)
         self.by_image.append(
-            _counts(name, len(found), area_m2, None if truth is None else len(truth))
+            self._counts(name, len(found), area_m2, None if truth is None else len(truth))
         )
         if len(self.by_image) <= MAPS:
             layers = found, truth, score, self.regions.on(grid) if self.regions else None
@@ -108,7 +106,7 @@ class Tally:
         tables = {"images": self.by_image} if len(self.by_image) > 1 else {}
         if self.regions:
             tables["regions"] = summary["regions"] = [
-                _counts(name, int(trees), area, int(true) if self.scores else None)
+                self._counts(name, int(trees), area, int(true) if self.scores else None)
                 for name, (trees, area, true) in zip(
                     self.regions.names, self.by_region.T.tolist(), strict=True
                 )
@@ -118,18 +116,19 @@ class Tally:
             sections.append(Section(kind.capitalize(), tables=[count_table(rows, f"{kind}.csv")]))
         return summary, sections
 
+    def interval(self, trees: int) -> dict[str, int]:
+        """The ends of a count's 95% interval, if the detector's error is known."""
+        ends = self.error.interval(trees) if self.error else ()
+        return dict(zip(("trees_low", "trees_high"), ends, strict=False))
 
-def _counts(name: str, trees: int, area_m2: float, reference: int | None) -> dict[str, Any]:
-    row = {
-        "name": name,
-        "trees": trees,
-        "area_m2": area_m2,
-        "density_per_ha": trees / area_m2 * 1e4 if area_m2 else math.nan,
-    }
-    if reference is None:
-        return row
-    return {
-        **row,
-        "reference": reference,
-        "count_ratio": trees / reference if reference else math.nan,
-    }
+    def _counts(self, name: str, trees: int, area_m2: float, true: int | None) -> dict[str, Any]:
+        row = {
+            "name": name,
+            "trees": trees,
+            **self.interval(trees),
+            "area_m2": area_m2,
+            "density_per_ha": trees / area_m2 * 1e4 if area_m2 else math.nan,
+        }
+        if true is None:
+            return row
+        return {**row, "reference": true, "count_ratio": trees / true if true else math.nan}

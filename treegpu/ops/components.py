@@ -76,3 +76,17 @@ def region_means(regions: Tensor, values: Tensor) -> Tensor:
     fixed = (values * 2**20).round().long().expand(regions.shape).flatten()
     sums = torch.zeros_like(counts).scatter_add_(0, regions.flatten(), fixed)
     return sums[1:].double() / counts[1:] / 2**20
+
+
+def region_sums(regions: Tensor, values: Tensor, count: int) -> Tensor:
+    """``(..., count)`` sums of finite ``(..., P)`` values by ``(P,)`` regions numbered from 0.
+
+    They are taken in fixed point with all the digits that fit, which is repeatable on CUDA.
+    """
+    if not values.is_floating_point() or not len(regions):
+        return values.new_zeros(*values.shape[:-1], count).index_add_(-1, regions, values)
+    largest = torch.maximum(values.amax(-1, keepdim=True), -values.amin(-1, keepdim=True))
+    step = ((largest.clamp(min=1e-15) * len(regions)).log2().ceil() - 61).exp2()
+    fixed = (values / step).long()
+    sums = fixed.new_zeros(*values.shape[:-1], count)
+    return sums.scatter_add_(-1, regions.expand_as(fixed), fixed).to(values.dtype) * step

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from treegpu.ops.devices import full_precision
+from treegpu.ops.indices import ratio
 
 _BLOCK = 32
 
@@ -81,6 +82,14 @@ def gaussian_mean(image: Tensor, sigma_px: tuple[float, float]) -> Tensor:
     """
     sums = gaussian_sums(image, sigma_px)
     return sums[0] / sums[1]
+
+
+def roughness(light: Tensor, sigma_px: tuple[float, float]) -> Tensor:
+    """The fine variation of ``(..., H, W)`` within ``sigma_px``, as a share of its local mean."""
+    detail = light - gaussian_mean(light, (sigma_px[0] / 2, sigma_px[1] / 2))
+    return ratio(
+        gaussian_mean(detail.square(), sigma_px).sqrt(), gaussian_mean(light, sigma_px).abs()
+    )
 
 
 def filled(image: Tensor, reach_px: float) -> Tensor:

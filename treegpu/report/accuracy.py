@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from treegpu.io.classmap import class_colours
 from treegpu.report import pictures
-from treegpu.report.page import Page, Section, Table, number
+from treegpu.report.page import MAX_ROWS, Page, Section, Table, number
 
 # A map, and the names of its labels.
 Labelled = tuple[NDArray[np.uint8], tuple[str, ...]]
@@ -20,7 +20,7 @@ MEASURES = {
 _VERDICTS = {"right": (70, 130, 200), "wrong": (230, 90, 30)}
 
 
-def matrix_table(accuracy: dict[str, Any]) -> Table:
+def matrix_table(accuracy: dict[str, Any], title: str = "Error matrix") -> Table:
     """An error matrix with the user's and producer's accuracies at its edges."""
     names = accuracy["classes"]
     rows = [
@@ -29,13 +29,31 @@ def matrix_table(accuracy: dict[str, Any]) -> Table:
     ]
     rows.append(["Producer's", *map(number, accuracy["producers"]), ""])
     diagonal = frozenset((k, k + 1) for k in range(len(names)))
-    caption = "Error matrix, in pixels: the map in rows, the reference in columns"
+    caption = f"{title}, in pixels: the map in rows, the reference in columns"
     return Table(caption, ["", *names, "User's"], rows, diagonal)
+
+
+def matrix_tables(scores: dict[str, Any]) -> list[Table]:
+    """The error matrix, and that of green against grey if there is one."""
+    titles = {"accuracy": "Error matrix", "green_against_grey": "Green against grey"}
+    return [matrix_table(scores[key], title) for key, title in titles.items() if key in scores]
+
+
+def class_headlines(scores: dict[str, Any]) -> list[tuple[str, str]]:
+    """The measures, if there is a reference."""
+    found = [
+        (label, number(scores["accuracy"][k]))
+        for k, label in MEASURES.items()
+        if "accuracy" in scores
+    ]
+    if "green_against_grey" in scores:
+        found.append(("Green against grey", number(scores["green_against_grey"]["overall"])))
+    return found
 
 
 def assess_page(
     name: str,
-    accuracy: dict[str, Any],
+    scores: dict[str, Any],
     mapped: Labelled,
     truth: Labelled,
     agreement: NDArray[np.uint8],
@@ -50,12 +68,12 @@ def assess_page(
     figures.append(
         pictures.figure("Agreement", pictures.coloured(agreement, list(_VERDICTS.values())))
     )
-    headlines = [(label, number(accuracy[key])) for key, label in MEASURES.items()]
-    return Page(
-        f"Accuracy of {name}",
-        [*headlines, ("Pixels compared", f"{accuracy['pixels']:,}")],
-        [
-            Section("Maps", figures=figures, legend=[*colours.items(), *_VERDICTS.items()]),
-            Section("Accuracy", tables=[matrix_table(accuracy)]),
-        ],
-    )
+    sections = [
+        Section("Maps", figures=figures, legend=[*colours.items(), *_VERDICTS.items()]),
+        Section("Accuracy", tables=matrix_tables(scores)),
+    ]
+    for own in scores.get("regions", ())[:MAX_ROWS]:
+        note = ". ".join(f"{label}: {value}" for label, value in class_headlines(own))
+        sections.append(Section(own["name"], f"{note}.", tables=matrix_tables(own)))
+    pixels = ("Pixels compared", f"{scores['accuracy']['pixels']:,}")
+    return Page(f"Accuracy of {name}", [*class_headlines(scores), pixels], sections)

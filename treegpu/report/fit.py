@@ -5,9 +5,10 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from treegpu.detect import Fit
-from treegpu.report import pictures
+from treegpu.detect.learned.training import STAGE_STEPS
+from treegpu.report import pictures, plots
 from treegpu.report.page import Figure, Page, Section, Table, number
-from treegpu.report.trees import accuracy_headlines, curve_plot
+from treegpu.report.trees import accuracy_headlines, curve_plot, method_name
 
 
 def fit_page(summary: dict[str, Any], fitted: Fit, maps: Sequence[Figure]) -> Page:
@@ -34,12 +35,21 @@ def fit_page(summary: dict[str, Any], fitted: Fit, maps: Sequence[Figure]) -> Pa
     )
     if summary["verifier"]:
         note += f" A classifier screens the candidates; without it F is {fitted.f_unverified:.3f}."
+    figures = [curve_plot(fitted.curve)]
+    if fitted.model.network:
+        note = (
+            f"These figures come from {fitted.held_out:,} trees on ground that the network did not "
+            "learn from; the threshold was set there. The maps below include the ground it did."
+        )
+        if len(fitted.trials) > 1:
+            note += f" Before training, the built-in weights reached {fitted.trials[0][2]:.3f}."
+        figures.append(_loss_plot(fitted.losses))
     tables = [
         Table("Chosen", ["Setting", "Value"], chosen),
         Table("Tried, with F", ["Setting", "Trials", "Best value", "Best", "Worst"], tried),
     ]
     sections = [
-        Section("Accuracy", note, [curve_plot(fitted.curve)]),
+        Section("Accuracy", note, figures),
         Section("On some of the images", figures=maps),
         Section("Settings", tables=tables),
     ]
@@ -52,8 +62,14 @@ def fit_page(summary: dict[str, Any], fitted: Fit, maps: Sequence[Figure]) -> Pa
             2, Section("Templates", figures=[replace(own, style="pixelated tiny") for own in drawn])
         )
     headlines = [
-        ("Method", f"{method} on {summary['feature']}"),
+        ("Method", method_name(method, summary["feature"], fitted.model.bands)),
         ("Labelled trees", f"{summary['labelled_trees']:,}"),
         *accuracy_headlines(summary),
     ]
     return Page("A fitted tree detector", headlines, sections)
+
+
+def _loss_plot(losses: Sequence[float]) -> Figure:
+    axes = plots.new_axes("Step", "Cross-entropy", (4.4, 3.8))
+    axes.plot([STAGE_STEPS * (k + 1) for k in range(len(losses))], losses, ".-", color=plots.GREEN)
+    return plots.figure("Training", axes, small=True)

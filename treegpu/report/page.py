@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
 from treegpu import __version__
+
+MAX_ROWS = 60
 
 
 @dataclass(frozen=True)
@@ -64,3 +67,15 @@ class Page:
 def number(value: float | None, pattern: str = ".3f") -> str:
     """A formatted number, or a dash where there is none."""
     return "–" if value is None or math.isnan(value) else format(value, pattern)
+
+
+def rows_table(
+    rows: Sequence[Mapping[str, Any]], columns: Mapping[str, tuple[str, str]], file: str
+) -> Table:
+    """Named rows, with those of the ``columns`` that they have, by label and format."""
+    keys = [key for key in columns if key in rows[0]]
+    cells = [
+        [row["name"], *(number(row[k], columns[k][1]) for k in keys)] for row in rows[:MAX_ROWS]
+    ]
+    caption = f"The first {MAX_ROWS}; {file} has all." if len(rows) > MAX_ROWS else ""
+    return Table(caption, ["Name", *(columns[key][0] for key in keys)], cells)

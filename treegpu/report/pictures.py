@@ -77,7 +77,7 @@ def outlined(picture: Picture, ids: NDArray[Any], side: int = _MAX_SIDE) -> Pict
     return picture
 
 
-def figure(caption: str, picture: Picture, *, photo: bool = False) -> Figure:
+def figure(caption: str, picture: Picture, *, photo: bool = False, small: bool = False) -> Figure:
     """Embed a picture: a map as PNG, and a photograph as JPEG."""
     image = Image.fromarray(picture)
     step = math.ceil(max(image.size) / _MAX_SIDE)
@@ -88,9 +88,8 @@ def figure(caption: str, picture: Picture, *, photo: bool = False) -> Figure:
         image.save(buffer, "JPEG", quality=90, subsampling=0)
     else:
         image.save(buffer, "PNG", compress_level=4)
-    return Figure(
-        caption, data_uri(buffer, "jpeg" if photo else "png"), "pixelated" * (max(image.size) < 400)
-    )
+    style = " ".join(["pixelated"] * (max(image.size) < 400) + ["small"] * small)
+    return Figure(caption, data_uri(buffer, "jpeg" if photo else "png"), style)
 
 
 def data_uri(buffer: io.BytesIO, kind: str) -> str:

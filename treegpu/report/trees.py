@@ -14,25 +14,32 @@ from treegpu.accuracy import ObjectAccuracy, Objects
 from treegpu.accuracy.matching import Curve, Floats
 from treegpu.io.grid import Grid, mover
 from treegpu.report import plots
-from treegpu.report.page import Figure, Section, Table, number
+from treegpu.report.page import Figure, Section, Table, number, rows_table
 from treegpu.report.pictures import Picture
 
 _FOUND, _HIT, _FALSE, _MISSED = "#ffe228", "#38d0ff", "#ff7a1a", "#ff3df2"
 # Beyond this many trees, outlines would merge into one blot.
 _MAX_OUTLINES = 5000
 _MAX_POINTS = 30_000
-_MAX_ROWS = 60
 
 
 def count_headlines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """The count, the area, and what follows from them."""
     area = summary["area_m2"]
+    ends = [f"{summary[key]:,}" for key in ("trees_low", "trees_high") if key in summary]
     return [
         ("Trees", f"{summary['trees']:,}"),
+        *([("95% interval", " to ".join(ends))] if ends else []),
         ("Area", f"{area / 1e4:,.2f} ha"),
         ("Trees a hectare", f"{summary['density_per_ha']:.1f}"),
         ("Crown cover", number(summary["crown_area_m2"] / area if area else None, ".1%")),
     ]
+
+
+def method_name(method: str, feature: str | None, bands: Sequence[str] | None) -> str:
+    """A detector's method, and what it looks at."""
+    seen = ", ".join(bands or ()) if all(bands or ()) else f"{len(bands or ())} bands"
+    return f"{method} on {seen if method == 'learned' else feature}"
 
 
 def accuracy_headlines(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -194,14 +201,9 @@ def accuracy_section(accuracy: ObjectAccuracy) -> Section:
 def count_table(rows: Sequence[dict[str, Any]], file: str) -> Table:
     """Counts by region or by image."""
     columns = {
-        "trees": ("Trees", ","), "area_m2": ("Area (m²)", ",.0f"),
+        "trees": ("Trees", ","), "trees_low": ("At least", ","), "trees_high": ("At most", ","),
+        "area_m2": ("Area (m²)", ",.0f"),
         "density_per_ha": ("A hectare", ".1f"), "reference": ("Reference", ","),
         "count_ratio": ("Count ratio", ".2f"),
     }  # fmt: skip
-    keys = [key for key in columns if key in rows[0]]
-    cells = [
-        [row["name"], *(number(row[key], columns[key][1]) for key in keys)]
-        for row in rows[:_MAX_ROWS]
-    ]
-    caption = f"The first {_MAX_ROWS}; {file} has all." if len(rows) > _MAX_ROWS else ""
-    return Table(caption, ["Name", *(columns[key][0] for key in keys)], cells)
+    return rows_table(rows, columns, file)

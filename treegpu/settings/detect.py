@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, get_args
 
 from treegpu.settings.fields import require, setting
 
@@ -10,6 +10,9 @@ DEFAULT_DIAMETER_M = (3.0, 15.0)
 MIN_DIAMETER_PX = 1.5
 MAX_DIAMETER_PX = 512
 MAX_TEMPLATES = 64
+
+Method = Literal["blobs", "templates", "maxima", "learned"]
+_METHODS = "blobs, templates, maxima or learned"
 
 
 def _within(key: str, value: float | None, low: float, high: float = math.inf) -> None:
@@ -84,6 +87,29 @@ class MaximaSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class LearnedSettings:
+    """The learned detector. All but the first are for ``fit``."""
+
+    views: Literal[1, 2, 4] = setting(1, "mirrored views to average: 1, 2 or 4")
+    start: Literal["builtin", "random"] = setting("builtin", "fit from builtin or random weights")
+    steps: int | None = setting(None, "batches that fit learns from; null suits the labels")
+    rate: float | None = setting(None, "learning rate; null suits the start")
+    augment: float = setting(0.75, "how far fit varies season, light, sensor and scale: 0 to 2")
+    validation: float = setting(0.2, "share of the ground that fit holds out")
+    pixel_size_m: float | None = setting(None, "what fit resamples to; null suits the crowns")
+
+    def __post_init__(self) -> None:
+        require(self.views in (1, 2, 4), "learned.views", self.views, "choose 1, 2 or 4")
+        starts = ("builtin", "random")
+        require(self.start in starts, "learned.start", self.start, "choose builtin or random")
+        _within("learned.steps", self.steps, 1, 10**7)
+        _within("learned.rate", self.rate, 1e-6, 0.1)
+        _within("learned.augment", self.augment, 0, 2)
+        _within("learned.validation", self.validation, 0.05, 0.5)
+        _within("learned.pixel_size_m", self.pixel_size_m, 0.01, 100)
+
+
+@dataclass(frozen=True, kw_only=True)
 class TreeMaskSettings:
     """Where a tree's top may lie: on cover that is both green and rough."""
 
@@ -99,7 +125,7 @@ class TreeMaskSettings:
 class DetectSettings:
     """A detector; ``docs/detection.md`` explains each setting."""
 
-    method: Literal["blobs", "templates", "maxima"] = setting("blobs", "blobs, templates or maxima")
+    method: Method = setting("blobs", _METHODS)
     crown_diameter_m: tuple[float, ...] | None = setting(None, "[MIN,MAX]; null is [3,15]")
     feature: str | None = setting(None, "ndvi, exg, brightness, pc1, a role or bandN; - negates")
     threshold: float | None = setting(None, "least score; higher gives fewer trees")
@@ -107,11 +133,11 @@ class DetectSettings:
     blobs: BlobSettings = field(default_factory=BlobSettings)
     templates: TemplateSettings = field(default_factory=TemplateSettings)
     maxima: MaximaSettings = field(default_factory=MaximaSettings)
+    learned: LearnedSettings = field(default_factory=LearnedSettings)
     tree_mask: TreeMaskSettings = field(default_factory=TreeMaskSettings)
 
     def __post_init__(self) -> None:
-        methods = ("blobs", "templates", "maxima")
-        require(self.method in methods, "method", self.method, "choose blobs, templates or maxima")
+        require(self.method in get_args(Method), "method", self.method, f"choose {_METHODS}")
         if self.crown_diameter_m is not None:
             sizes = tuple(self.crown_diameter_m)
             object.__setattr__(self, "crown_diameter_m", sizes)
@@ -129,3 +155,8 @@ class DetectSettings:
         """The smallest and the largest crown."""
         low, high = self.crown_diameter_m or DEFAULT_DIAMETER_M
         return low, high
+
+    @property
+    def typical_m(self) -> float:
+        """The middle of the crown range: its geometric mean."""
+        return math.sqrt(math.prod(self.diameters_m))

@@ -8,9 +8,9 @@ from treegpu.errors import InputError
 T = TypeVar("T")
 
 
-def setting(default: T, text: str, *, path: bool = False) -> T:
-    """A dataclass field with the line that ``--help`` shows for it."""
-    return field(default=default, metadata={"help": text, "path": path})
+def setting(default: T, text: str, *, path: bool = False, names: tuple[str, ...] = ()) -> T:
+    """A dataclass field with the line that ``--help`` shows. ``names`` may stand for a path."""
+    return field(default=default, metadata={"help": text, "path": path, "names": names})
 
 
 def require(holds: bool, key: str, value: object, remedy: str) -> None:

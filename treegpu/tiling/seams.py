@@ -21,11 +21,17 @@ Regions = tuple[np.ndarray, np.ndarray]
 
 
 def pieces(
-    ids: np.ndarray, weight: np.ndarray, core: Window, shape: tuple[int, int], connectivity: int
+    ids: np.ndarray,
+    core: Window,
+    shape: tuple[int, int],
+    connectivity: int,
+    weight: np.ndarray | None = None,
+    values: np.ndarray | None = None,
 ) -> Arrays:
     """Describe a core's regions, from their ``ids`` on it and on a ring of one pixel around it.
 
-    Each piece gets its outline in the scene's pixels, and sums of 1, row, column and ``weight``.
+    Each piece gets its outline in the scene's pixels, and sums over its pixels: of 1, row and
+    column, then of a ``weight`` on the core, then of its region's ``(F, regions)`` ``values``.
     """
     inner = ids[1:-1, 1:-1]
     present = np.bincount(inner.ravel(), minlength=ids.max() + 1) > 0
@@ -34,8 +40,11 @@ def pieces(
     own, count = number[inner], int(present.sum())
     row, col = np.nonzero(own)
     piece = own[row, col] - 1
-    terms = (None, row + core.top + 0.5, col + core.left + 0.5, weight[row, col])
+    terms = [None, row + core.top + 0.5, col + core.left + 0.5]
+    terms += [] if weight is None else [weight[row, col]]
     sums = np.array([np.bincount(piece, term, count) for term in terms], float)
+    if values is not None:
+        sums = np.concatenate([sums, values[:, present.nonzero()[0] - 1] * sums[0]])
 
     rim = ((row == 0) | (row == core.rows - 1) | (col == 0) | (col == core.cols - 1)) & (
         core.shape != shape
@@ -65,7 +74,7 @@ def pieces(
 
 
 class Seams:
-    """Takes tiles' pieces. A region comes back as its outline and its ``(4, N)`` sums."""
+    """Takes the pieces of tiles in raster order, and gives whole regions back with their sums."""
 
     def __init__(self) -> None:
         self._open: list[Regions] = []
@@ -73,37 +82,48 @@ class Seams:
         self._links: list[np.ndarray] = []
         self._count = 0
 
-    def add(self, arrays: Arrays) -> Regions:
-        """Return a tile's regions that touch no seam, and keep the others."""
-        data, ends = arrays["wkb"].tobytes(), arrays["wkb_ends"].tolist()
-        shapes = shapely.from_wkb(np.array([data[a:b] for a, b in pairwise(ends)], object))
-        held = np.isin(np.arange(len(shapes)), arrays["rim"][0])
-        number = self._count + np.cumsum(held) - 1
-        self._rims.append(np.array([number[arrays["rim"][0]], arrays["rim"][1]]))
-        self._links.append(np.array([number[arrays["links"][0]], arrays["links"][1]]))
-        self._open.append((shapes[held], arrays["sums"][:, held]))
-        self._count += int(held.sum())
-        return shapes[~held], arrays["sums"][:, ~held]
+    def add(self, arrays: Arrays, core: Window, shape: tuple[int, int]) -> Iterator[Regions]:
+        """A tile's regions that touch no seam and, at a row's end, those that are now complete.
 
-    def joined(self) -> Iterator[Regions]:
-        """The regions that touch a seam, once every tile is in."""
-        if not self._count:
-            return
+        A tile without data may give no arrays.
+        """
+        if arrays:
+            data, ends = arrays["wkb"].tobytes(), arrays["wkb_ends"].tolist()
+            shapes = shapely.from_wkb(np.array([data[a:b] for a, b in pairwise(ends)], object))
+            held = np.isin(np.arange(len(shapes)), arrays["rim"][0])
+            self._hold((shapes, arrays["sums"]), held, arrays["rim"], arrays["links"])
+            yield shapes[~held], arrays["sums"][:, ~held]
+        if self._count and core.left + core.cols == shape[1]:
+            bottom = core.top + core.rows
+            yield self._complete((bottom - 1) * (shape[1] + 2) if bottom < shape[0] else np.inf)
+
+    def _hold(self, own: Regions, held: np.ndarray, rim: np.ndarray, links: np.ndarray) -> None:
+        number = self._count + np.cumsum(held) - 1
+        for store, pairs in ((self._rims, rim), (self._links, links)):
+            piece, place = pairs[:, held[pairs[0]]]
+            store.append(np.array([number[piece], place]))
+        self._open.append((own[0][held], own[1][:, held]))
+        self._count += int(held.sum())
+
+    def _complete(self, frontier: float) -> Regions:
+        """Join the regions that have no pixel from the place ``frontier`` on, and keep the rest."""
         shapes, sums = (np.concatenate(own, -1) for own in zip(*self._open, strict=True))
-        (piece, place), (first, target) = (
-            np.concatenate(own, 1) for own in (self._rims, self._links)
-        )
+        rim, links = (np.concatenate(own, 1) for own in (self._rims, self._links))
+        (piece, place), (first, target) = rim, links
         order = np.argsort(place)
         at = order[np.searchsorted(place, target, sorter=order).clip(max=len(place) - 1)]
         met = place[at] == target
         graph = sparse.coo_array(
             (np.ones(met.sum()), (first[met], piece[at[met]])), (self._count,) * 2
         )
-        count, region = connected_components(graph, directed=False)
-        groups = np.split(
-            shapes[np.argsort(region, kind="stable")], np.cumsum(np.bincount(region))[:-1]
-        )
-        whole = np.array(
-            [own[0] if len(own) == 1 else shapely.union_all(own) for own in groups], object
-        )
-        yield whole, np.array([np.bincount(region, own, count) for own in sums])
+        region = connected_components(graph, directed=False)[1]
+        held = np.isin(region, region[piece[place >= frontier]])
+        self._open, self._rims, self._links, self._count = [], [], [], 0
+        self._hold((shapes, sums), held, rim, links)
+
+        done, region = np.unique(region[~held], return_inverse=True)
+        ordered = shapes[~held][np.argsort(region, kind="stable")]
+        groups = np.split(ordered, np.cumsum(np.bincount(region)))[:-1]
+        whole = [own[0] if len(own) == 1 else shapely.union_all(own) for own in groups]
+        totals = [np.bincount(region, own, len(done)) for own in sums[:, ~held]]
+        return np.array(whole, object), np.array(totals)

@@ -19,6 +19,11 @@ Arrays = dict[str, NDArray[Any]]
 FORMAT = 1
 
 
+def prefixed(arrays: Arrays, prefix: str) -> Arrays:
+    """The entries whose names start so, by the rest of their names."""
+    return {k.removeprefix(prefix): own for k, own in arrays.items() if k.startswith(prefix)}
+
+
 def fingerprint(settings: object, inputs: Iterable[Path]) -> str:
     """A digest of all that a tile depends on. Files count by name, size and times of change."""
     stats = ((str(path.absolute()), path.stat()) for path in inputs)

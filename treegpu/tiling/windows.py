@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import psutil
 import torch
 
@@ -30,6 +31,10 @@ class Tile:
         """The core's place in the padded window."""
         core, padded = self.core, self.padded
         return Window(core.top - padded.top, core.left - padded.left, *core.shape).slices
+
+    def ringed(self, values: np.ndarray) -> np.ndarray:
+        """Of a padded window's values, the core and a pixel around it; 0 beyond the scene."""
+        return np.pad(values, 1)[tuple(slice(own.start, own.stop + 2) for own in self.inner)]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,52 @@
+"""Tree tops as the peaks of a network's heat map."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from treegpu.detect.learned.channels import channels
+from treegpu.detect.learned.network import CELL_PX, GRAIN_PX, Network, log_odds
+from treegpu.detect.trees import Trees
+from treegpu.ops.peaks import interior_peaks, neighbourhoods, vertex
+
+# Training varies the scale by more than this, so pixels this near the network's stay as they are.
+_LIKE_PIXELS = 0.05
+_MIRRORS: tuple[tuple[int, ...], ...] = ((), (-2, -1), (-2,), (-1,))
+
+
+def zoom(pixel_m: tuple[float, float], wanted_m: float) -> tuple[float, float]:
+    """How many of an image's pixels make one of a network's, down and across."""
+    down, across = (wanted_m / side for side in pixel_m)
+    return (1, 1) if max(abs(down - 1), abs(across - 1)) < _LIKE_PIXELS else (down, across)
+
+
+def heat_odds(
+    network: Network, images: Tensor, bands: tuple[str, ...], level: Tensor, views: int
+) -> Tensor:
+    """The log odds of each cell of ``(B, K, H, W)``, as the mean over mirrored views."""
+    rows, cols = images.shape[2:]
+    inputs = channels(images.float(), bands, level.float())
+    if rows % GRAIN_PX or cols % GRAIN_PX:
+        inputs = functional.pad(inputs, (0, -cols % GRAIN_PX, 0, -rows % GRAIN_PX))
+    weights = {name: own.to(inputs.device) for name, own in network.weights.items()}
+    odds = log_odds(weights, inputs)
+    for dims in _MIRRORS[1:views]:
+        odds = odds + log_odds(weights, inputs.flip(dims)).flip(dims)
+    return odds[:, : math.ceil(rows / CELL_PX), : math.ceil(cols / CELL_PX)] / views
+
+
+def heat_tops(odds: Tensor, shape: torch.Size, least: float) -> Trees:
+    """The peaks whose heat exceeds ``least``, unsized, in the pixels of images of ``shape``."""
+    least = min(max(least, 1e-3), 1 - 1e-9)
+    # Mirrored cells let a tree at the image's edge be a peak.
+    mirrored = min(odds.shape[1:]) > 1
+    padded = functional.pad(odds, (1, 1, 1, 1), "reflect" if mirrored else "replicate")
+    index, row, col = interior_peaks(padded, math.log(least / (1 - least)))
+    patch = neighbourhoods(padded, index, row, col)
+    row, col = (
+        ((cell - 0.5 + offset) * CELL_PX).clamp_(0.25, side - 0.25)
+        for cell, offset, side in zip((row, col), vertex(patch), shape[-2:], strict=True)
+    )
+    return Trees(index, row, col, torch.full_like(row, math.nan), patch[1, 1].sigmoid())
