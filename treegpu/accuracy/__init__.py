@@ -3,5 +3,6 @@
 from treegpu.accuracy.counts import CountError
 from treegpu.accuracy.matrix import ErrorMatrix
 from treegpu.accuracy.objects import ObjectAccuracy, Objects
+from treegpu.accuracy.values import Agreement
 
-__all__ = ["CountError", "ErrorMatrix", "ObjectAccuracy", "Objects"]
+__all__ = ["Agreement", "CountError", "ErrorMatrix", "ObjectAccuracy", "Objects"]

@@ -4,11 +4,19 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import ClassVar, Literal
 
-from treegpu.errors import InputError
+from treegpu.errors import InputError, suggest
 from treegpu.settings.detect import DetectSettings
-from treegpu.settings.fields import require, setting
+from treegpu.settings.fields import require, setting, within
 from treegpu.settings.green import RULE_SETS, ValidationSettings
 from treegpu.settings.srm import DEFAULT_BACKGROUND, CrownSettings, SrmSettings
+from treegpu.settings.water import (
+    CROPS,
+    KrigingSettings,
+    RowSettings,
+    SebsSettings,
+    StationSettings,
+    ThermalSettings,
+)
 
 Groups = dict[str, tuple[str, ...]]
 
@@ -204,18 +212,26 @@ class Fit(DetectorCommand):
 
 @dataclass(frozen=True, kw_only=True)
 class Assess(ScoreCommand):
-    """Score trees or a class map against a reference."""
+    """Score trees, a class map or a raster of values against a reference."""
 
     name = "assess"
     example = "assess result=trees reference=check.gpkg out=accuracy"
 
-    result: str | None = setting(None, "trees, a class raster, or the folder of a run", path=True)
+    result: str | None = setting(None, "trees, a raster, or the folder of a run", path=True)
+    continuous: bool | None = setting(None, "the rasters hold values, not classes; null sees")
+    reference_scale: float = setting(1.0, "multiplies a reference's values: 0.1 for tenths")
+    valid_range: tuple[float, ...] | None = setting(None, "[MIN,MAX] of the reference, once scaled")
+    edge_px: int = setting(0, "leave out this many of a reference's pixels along its nodata")
     class_column: str | None = setting(None, "the shapes' class attribute; null finds it")
     merge: Groups | None = setting(None, "classes scored as one: {grey:[road,roof]}")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.need("result", "reference")
+        within("reference_scale", self.reference_scale, 1e-12)
+        ends = self.valid_range or (0, 1)
+        require(len(ends) == 2 and ends[0] < ends[1], "valid_range", list(ends), "give [MIN,MAX]")
+        within("edge_px", self.edge_px, 0, 100)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -264,6 +280,75 @@ class Green(TiledCommand):
         require(0 <= gap < math.inf, "corridor_gap_m", gap, "choose 0 or more")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Downscale(TiledCommand):
+    """Predict a coarse raster on the grid of a finer covariate, by cokriging."""
+
+    name = "downscale"
+    example = "downscale image=temperature_1km.tif covariate=ndvi_250m.tif out=fine"
+
+    image: str | None = setting(None, "coarse raster, such as temperature", path=True)
+    covariate: str | None = setting(None, "finer band, or an image with red and nir", path=True)
+    kriging: KrigingSettings = field(default_factory=KrigingSettings)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.need("image", "covariate")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Et(TiledCommand):
+    """Map a day's evapotranspiration, and the water need of trees, rows or fields."""
+
+    name = "et"
+    example = (
+        "et scene=landsat.tar weather=station.csv station.utc_offset_h=-3 station.elevation_m=927 "
+        "station.height_m=2 zones=fields.gpkg out=water"
+    )
+
+    scene: str | None = setting(None, "Landsat 5, 8 or 9: a folder, its MTL, or a tar", path=True)
+    weather: str | None = setting(None, "a station's table of hours or days", path=True)
+    temperature: str | None = setting(None, "surface temperature, instead of scene", path=True)
+    ndvi: str | None = setting(None, "raster that goes with temperature", path=True)
+    albedo: str | None = setting(None, "raster that goes with temperature; null is 0.2", path=True)
+    time: str | None = setting(None, "when temperature was taken: 2020-06-01T10:30Z")
+    mask: str | None = setting(None, "clouds to leave out: polygons, or non-zero pixels", path=True)
+    covariate: str | None = setting(None, "finer NDVI, or an image with red and nir", path=True)
+    route: Literal["temperature", "et", "fusion"] | None = setting(
+        None, "to the finer grid: downscale temperature or et, or fusion; null chooses"
+    )
+    zones: str | None = setting(None, "crowns, rows or fields: polygons, or a run", path=True)
+    kc: float | None = setting(None, "crop coefficient; null is the crop's, or 1")
+    crop: str | None = setting(None, ", ".join(CROPS))
+    station: StationSettings = field(default_factory=StationSettings)
+    thermal: ThermalSettings = field(default_factory=ThermalSettings)
+    sebs: SebsSettings = field(default_factory=SebsSettings)
+    kriging: KrigingSettings = field(default_factory=KrigingSettings)
+    rows: RowSettings = field(default_factory=RowSettings)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        ready = [key for key in ("temperature", "ndvi", "albedo", "time") if getattr(self, key)]
+        if self.scene and ready:
+            raise InputError(
+                f"scene gives {ready[0]} itself; give either scene or ready-made rasters."
+            )
+        self.need("weather", *([] if ready else ["scene"]))
+        if ready and not (self.temperature and self.ndvi and self.time):
+            raise InputError("without a scene, give temperature, ndvi and time=2020-06-01T10:30Z.")
+        within("kc", self.kc, 0.05, 2)
+        if self.crop is not None and self.crop not in CROPS:
+            raise InputError(
+                f"crop={self.crop} is not known; set kc, or {suggest(self.crop, CROPS)}"
+            )
+        if self.rows.group:
+            self.need("zones")
+
+    @property
+    def crop_coefficient(self) -> float:
+        return self.kc or CROPS.get(self.crop or "", 1.0)
+
+
 COMMANDS: dict[str, type[Command]] = {
-    kind.name: kind for kind in (Demo, Srm, Detect, Fit, Assess, Sharpen, Green)
+    kind.name: kind for kind in (Demo, Srm, Detect, Fit, Assess, Sharpen, Green, Downscale, Et)
 }

@@ -19,6 +19,7 @@ from treegpu.io.geotiff import Writer, drafted
 from treegpu.io.grid import Grid, Window
 from treegpu.io.raster import grid_of, opened, resample, strips
 from treegpu.io.styles import Colour
+from treegpu.water import FLAGS
 
 MAX_CODES = 255
 _TREE_WORD = re.compile(r"(trees?|crowns?|canopy|forests?|woodlands?|woods|palms?|vines?)\d*")
@@ -35,9 +36,17 @@ _COLOURS: dict[str, Colour] = {
     "dark|road|grey|gray|paved|impervious": (134, 134, 142),
     "roof|building|built|urban|village": (196, 88, 72),
 }
-# Trier's colours, and those of a change between two such maps.
+# Trier's colours, those of the energy balance's flags, and those of a change in green.
 _PALETTES: dict[tuple[str, ...], list[Colour]] = {
     CLASSES: [(96, 128, 0), (128, 96, 0), (192, 128, 0), (255, 251, 240), (0, 0, 0)],
+    FLAGS: [
+        (150, 200, 150),
+        (214, 170, 110),
+        (70, 130, 200),
+        (220, 30, 30),
+        (60, 60, 60),
+        (200, 200, 210),
+    ],
     CHANGES: [
         (200, 220, 190),
         (238, 238, 238),

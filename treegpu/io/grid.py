@@ -42,6 +42,15 @@ class Window(NamedTuple):
         """As rasterio takes it."""
         return (self.top, self.top + self.rows), (self.left, self.left + self.cols)
 
+    def within(self, outer: "Window") -> "Window":
+        """This window of ``outer``, on the grid that ``outer`` is a window of."""
+        return Window(self.top + outer.top, self.left + outer.left, *self.shape)
+
+    def grown(self, margin: int) -> "Window":
+        return Window(
+            self.top - margin, self.left - margin, self.rows + 2 * margin, self.cols + 2 * margin
+        )
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -87,6 +96,32 @@ class Grid:
         top, left = np.maximum(np.floor(places.min(1)) - margin, 0).astype(int).tolist()
         bottom, right = np.minimum(np.ceil(places.max(1)) + margin, self.shape).astype(int).tolist()
         return Window(top, left, bottom - top, right - left)
+
+    def nested_offset(self, other: "Grid") -> tuple[int, int] | None:
+        """The row and column of another grid's corner, if its pixels are pixels of this one."""
+        if self.crs and other.crs and self.crs != other.crs:
+            return None
+        rows, cols = other.shape
+        places = np.array(self.position(*other.corners())) - [
+            [0, 0, rows, rows],
+            [0, cols, cols, 0],
+        ]
+        top, left = places[:, 0].round().astype(int).tolist()
+        return (top, left) if np.abs(places - [[top], [left]]).max() < 0.03 else None
+
+    def ratio_to(self, other: "Grid") -> float:
+        """How many of another grid's pixels lie along one of these, at the other's middle."""
+        row, col = np.array([[0, 1, 0], [0, 0, 1]]) + np.divide(other.shape, 2)[:, None]
+        points = reprojector(other.crs, self.crs)(np.column_stack(other.xy(row, col)))
+        down, across = (own[1:] - own[0] for own in self.position(*points.T))
+        return float(abs(down[0] * across[1] - down[1] * across[0]) ** -0.5)
+
+    @property
+    def centre_degrees(self) -> tuple[float, float]:
+        """The longitude and latitude of the middle."""
+        centre = np.array([self.xy(self.shape[0] / 2, self.shape[1] / 2)])
+        longitude, latitude = reprojector(self.crs, CRS.from_epsg(4326))(centre)[0].tolist()
+        return longitude, latitude
 
     def xy(self, row: Any, col: Any) -> tuple[Floats, Floats]:
         """Map coordinates of positions."""

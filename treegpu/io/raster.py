@@ -34,7 +34,7 @@ _ROLES = {
 }  # fmt: skip
 # Pixels read beyond a target grid, for the resampling kernel.
 _KERNEL_MARGIN = 4
-_PLANE = 'LOCAL_CS["plane",UNIT["metre",1]]'
+PLANE = 'LOCAL_CS["plane",UNIT["metre",1]]'
 
 
 def bounded_cache() -> Any:
@@ -146,11 +146,12 @@ class Raster:
             if MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags:
                 missing |= dataset.read_masks(self.indexes[0], window=window.ranges) == 0
             tags = [dataset.nodatavals[index - 1] for index in self.indexes]
+            ours = "TREEGPU_FORMAT" in dataset.tags() and stored.dtype.kind == "f"
         if any(tag is not None for tag in tags):
             missing |= _tagged(stored, tags)
         zero = ~np.asarray(stored.any(0))
-        # Fill that reaches into a window crosses its border.
-        if zero[[0, -1]].any() or zero[:, [0, -1]].any():
+        # Fill that reaches into a window crosses its border. In treegpu's results, 0 is a value.
+        if not ours and (zero[[0, -1]].any() or zero[:, [0, -1]].any()):
             whole = window == self.grid.whole
             missing |= _fill(
                 _extents([zero]) if whole else _data_extents(self, self.path.stat().st_mtime_ns),
@@ -311,10 +312,13 @@ def resample(values: Pixels, source: Grid, target: Grid, method: str) -> Pixels:
         result,
         src_transform=shift @ source.transform,
         dst_transform=shift @ target.transform,
-        src_crs=CRS.from_wkt(_PLANE) if same_crs else source.crs,
-        dst_crs=CRS.from_wkt(_PLANE) if same_crs else target.crs,
+        src_crs=CRS.from_wkt(PLANE) if same_crs else source.crs,
+        dst_crs=CRS.from_wkt(PLANE) if same_crs else target.crs,
         src_nodata=np.nan,
         dst_nodata=np.nan,
         resampling=Resampling[method],
+        # Left to itself, GDAL widens its kernel by the two windows' sizes, which differ by tile.
+        XSCALE=1,
+        YSCALE=1,
     )
     return result

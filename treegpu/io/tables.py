@@ -5,8 +5,8 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +28,7 @@ class TextTable:
     columns: dict[str, list[str]]
     lines: list[int]
     delimiter: str
+    titles: dict[str, str] = field(default_factory=dict)
 
     def find(self, *names: str) -> str | None:
         """The first of these columns that the table has."""
@@ -37,7 +38,7 @@ class TextTable:
         """Some of the rows."""
         chosen = list(chosen)
         columns = {name: [cells[k] for k in chosen] for name, cells in self.columns.items()}
-        return TextTable(self.source, columns, [self.lines[k] for k in chosen], self.delimiter)
+        return replace(self, columns=columns, lines=[self.lines[k] for k in chosen])
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         """A column's values, with NaN for blanks and NA. Decimal commas are understood."""
@@ -69,6 +70,18 @@ def read_table(
     path: str | Path, key: str, wanted: Sequence[Collection[str]], remedy: str
 ) -> TextTable:
     """Read CSV whose header, below any title, has every name of one of the ``wanted`` sets."""
+
+    def used(cells: Sequence[str]) -> set[str]:
+        found = any(set(names) <= set(map(plain, cells)) for names in wanted)
+        return {name for names in wanted for name in names} if found else set()
+
+    return read_headed(path, key, used, remedy)
+
+
+def read_headed(
+    path: str | Path, key: str, used: Callable[[Sequence[str]], set[str]], remedy: str
+) -> TextTable:
+    """Read CSV from the first row of which ``used`` gives the names that will be read."""
     text, source = (
         read_text(path, key, lenient=True).replace("\0", "").rstrip("\x1a"),
         f"{key}={path}",
@@ -82,11 +95,10 @@ def read_table(
         except csv.Error:
             continue
         for k, (_, cells) in enumerate(rows[:_HEADER_WITHIN]):
-            header = [plain(cell) for cell in cells]
-            if any(set(names) <= set(header) for names in wanted):
-                return _table(
-                    source, header, rows[k + 1 :], delimiter, {n for own in wanted for n in own}
-                )
+            if needed := used(cells):
+                header = [plain(cell) for cell in cells]
+                table = _table(source, header, rows[k + 1 :], delimiter, needed)
+                return replace(table, titles=dict(zip(header, cells, strict=True)))
     raise InputError(f"{source} has no header that treegpu knows; {remedy}")
 
 

@@ -1,4 +1,4 @@
-"""``treegpu assess``: the accuracy of a class map, or of trees."""
+"""``treegpu assess``: the accuracy of a class map, of a raster of values, or of trees."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from treegpu.io.objects import SUFFIXES, in_pixels
 from treegpu.io.samples import mixed_classes
 from treegpu.io.tables import write_csv
 from treegpu.io.vector import is_vector, read_features
-from treegpu.jobs import assess_trees
+from treegpu.jobs import assess_trees, assess_values
 from treegpu.jobs.reference import Reference, read_reference
 from treegpu.jobs.run import Outcome, Run
 from treegpu.report import overview
@@ -61,10 +61,14 @@ def run(config: Assess, job: Run) -> Outcome:
         path /= "classes.tif"
     elif (path / "trees.gpkg").exists():
         path /= "trees.gpkg"
+    elif path.is_dir():
+        path = next((path / name for name in assess_values.RESULTS if (path / name).exists()), path)
     if path.is_dir() or path.suffix.lower() in SUFFIXES:
         return assess_trees.run(config, path, job)
     if config.canopy:
         raise InputError("canopy applies to trees; for a class map, leave it out.")
+    if config.continuous or (config.continuous is None and assess_values.holds_values(path)):
+        return assess_values.run(config, path, job)
     return _score_classes(config, path, job)
 
 

@@ -14,27 +14,31 @@ from treegpu.srm.footprint import covering
 
 
 def open_pan(path: str, image: Raster) -> Raster:
-    """Check a pan band. If neither file is georeferenced, the two cover the same ground."""
+    """Check a pan band."""
     pan = Raster.open(path, "pan")
     if len(pan.indexes) != 1:
         raise InputError(
             f"pan={path} has {len(pan.indexes)} bands; give a single band, "
             "and check that image and pan are not swapped."
         )
-    if pan.grid.georeferenced != image.grid.georeferenced:
-        raise InputError(
-            f"only one of image={image.path} and pan={path} is georeferenced; georeference both."
-        )
-    grid = replace(pan.grid, crs=pan.grid.crs or image.grid.crs, unit_m=image.grid.unit_m)
+    return placed_on(pan, image)
+
+
+def placed_on(other: Raster, image: Raster) -> Raster:
+    """A raster that goes with an image. If neither is georeferenced, they cover the same ground."""
+    both = f"{image.key}={image.path} and {other.key}={other.path}"
+    if other.grid.georeferenced != image.grid.georeferenced:
+        raise InputError(f"only one of {both} is georeferenced; georeference both.")
+    grid = replace(other.grid, crs=other.grid.crs or image.grid.crs, unit_m=image.grid.unit_m)
     if not grid.georeferenced:
         down, along = np.divide(image.grid.shape, grid.shape)
         if not math.isclose(down, along, rel_tol=0.02):
             raise InputError(
-                f"image={image.path} and pan={path} differ in proportions and have no "
-                "georeferencing; crop them to the same ground."
+                f"{both} differ in proportions and have no georeferencing; crop them to the same "
+                "ground."
             )
         grid = replace(grid, transform=Affine.scale(along, down))
-    return replace(pan, grid=grid)
+    return replace(other, grid=grid)
 
 
 def fine_grid(image: Grid, pan: Raster | None, settings: SrmSettings) -> Grid:

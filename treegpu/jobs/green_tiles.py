@@ -21,7 +21,7 @@ from treegpu.jobs.imagery import open_image
 from treegpu.jobs.sources import check_pan
 from treegpu.report import overview, pictures
 from treegpu.tiling.seams import pieces
-from treegpu.tiling.store import Arrays, prefixed
+from treegpu.tiling.store import Arrays, on_device, on_host, prefixed
 from treegpu.tiling.windows import Needs, Tile
 
 _MASKS = ("mask", "buildings", "roads")
@@ -83,14 +83,6 @@ class Scene:
         return bands * (data["pan"] / np.maximum(data["image"].mean(0), 1e-20))
 
 
-def _on(device: torch.device, data: Arrays) -> dict[str, Tensor]:
-    return {name: torch.as_tensor(values, device=device) for name, values in data.items()}
-
-
-def _arrays(tensors: dict[str, Tensor]) -> Arrays:
-    return {name: values.cpu().numpy() for name, values in tensors.items()}
-
-
 @dataclass(frozen=True)
 class Surveying:
     scene: Scene
@@ -99,7 +91,7 @@ class Surveying:
         return self.scene.read(tile.core)
 
     def compute(self, tile: Tile, data: Arrays, device: torch.device) -> Arrays:
-        return _arrays(vars(Survey.of(self.scene.layers(_on(device, data)))))
+        return on_host(vars(Survey.of(self.scene.layers(on_device(data, device)))))
 
 
 @dataclass(frozen=True)
@@ -117,14 +109,14 @@ class Sampling:
         return {**self.scene.read(tile.padded), "samples": labels}
 
     def compute(self, tile: Tile, data: Arrays, device: torch.device) -> Arrays:
-        own = _on(device, data)
+        own = on_device(data, device)
         layers = self.scene.layers(own)
         built = built_up(own.get("buildings"), own.get("roads"), layers["pan"])
         ids, found = segments_of(
             layers, self.scene.grid.pixel_size_m, self.rules, self.survey, built, tile.padded[:2]
         )
         counts = green.sample_counts(ids, own["samples"], len(self.samples.names))
-        return _arrays(
+        return on_host(
             {"counts": counts, "perimeter": found.perimeter}
             | {f"edges.{name}": values for name, values in vars(found.edges).items()}
             | {f"features.{name}": values for name, values in found.features.items()}
@@ -133,8 +125,10 @@ class Sampling:
 
 def sampled(result: Arrays, device: torch.device) -> tuple[green.Segments, Tensor]:
     """The segments and the counts in a result of :class:`Sampling`."""
-    features, edges = (_on(device, prefixed(result, kind)) for kind in ("features.", "edges."))
-    own = _on(device, {name: result[name] for name in ("perimeter", "counts")})
+    features, edges = (
+        on_device(prefixed(result, kind), device) for kind in ("features.", "edges.")
+    )
+    own = on_device({name: result[name] for name in ("perimeter", "counts")}, device)
     return green.Segments(features, Edges(**edges), own["perimeter"]), own["counts"]
 
 
@@ -153,7 +147,7 @@ class Mapping:
         return self.scene.read(tile.padded)
 
     def compute(self, tile: Tile, data: Arrays, device: torch.device) -> Arrays:
-        own, grid = _on(device, data), self.scene.grid
+        own, grid = on_device(data, device), self.scene.grid
         found = green.map_green(
             own.pop("image"),
             grid.pixel_size_m,

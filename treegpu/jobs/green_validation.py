@@ -18,7 +18,7 @@ from treegpu.io.classmap import class_colours
 from treegpu.io.grid import Grid, Window
 from treegpu.io.layers import LayerWriter
 from treegpu.io.output import SUMMARY
-from treegpu.report.overview import Overview
+from treegpu.report.overview import Overview, thinned_grid
 from treegpu.settings.green import ValidationSettings
 
 FILE = "validation.gpkg"
@@ -50,7 +50,7 @@ def draw_windows(
     size_m = settings.size_m or min(_TRIER_M, min(sides * grid.shape) / 4)
     shape = np.clip(np.round(size_m / sides), 1, grid.shape).astype(int)
     valid = view.values[0] > 0
-    coarse = grid.derived(grid.transform.scale(step), valid.shape)
+    coarse = thinned_grid(grid)
     strata = zip(regions.names, regions.on(grid), strict=True) if regions else [("all", None)]
     rng = np.random.default_rng(seed)
     found: list[tuple[str, Window]] = []

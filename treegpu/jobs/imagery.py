@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from treegpu.config.commands import Command, DetectorCommand
 from treegpu.detect import Allometry, DetectSettings, sun_position
 from treegpu.errors import InputError, warn
 from treegpu.io.areas import Mask
+from treegpu.io.dates import zoned_time
 from treegpu.io.grid import Grid, mover, reprojector
 from treegpu.io.images import find_images
 from treegpu.io.raster import Raster
@@ -102,17 +102,12 @@ def detector_settings(
 
 def _sun(text: str, grid: Grid) -> tuple[float, float]:
     """The sun's azimuth from the image's top, and its elevation."""
-    try:
-        time = datetime.fromisoformat(text)
-    except ValueError:
-        time = None
-    if time is None or time.tzinfo is None:
-        raise InputError(f"time={text} is no time with a zone; write it as 2020-06-01T10:30Z.")
+    time = zoned_time(text)
     if grid.crs is None:
         raise InputError("time needs an image with a CRS; set templates.sun_azimuth_deg instead.")
     degrees = CRS.from_epsg(4326)
     centre = np.array([grid.xy(grid.shape[0] / 2, grid.shape[1] / 2)])
-    longitude, latitude = reprojector(grid.crs, degrees)(centre)[0]
+    longitude, latitude = grid.centre_degrees
     azimuth, elevation = sun_position(time, longitude, latitude)
     if elevation < 5:
         raise InputError(

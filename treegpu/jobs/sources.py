@@ -14,7 +14,7 @@ from treegpu.io.grid import Grid, Window, reprojector
 from treegpu.io.raster import Pixels, Raster
 from treegpu.jobs.run import Run
 from treegpu.ops.moments import Moments
-from treegpu.tiling.store import Arrays
+from treegpu.tiling.store import Arrays, on_device, on_host, prefixed
 from treegpu.tiling.windows import Needs, Tile, cut
 
 Data = tuple[Pixels, Flags | None]
@@ -57,13 +57,13 @@ class Source:
 
 
 def as_arrays(moments: Moments) -> Arrays:
-    """Moments as a tile's result."""
-    return {name: values.cpu().numpy() for name, values in vars(moments).items()}
+    """Moments as part of a tile's result."""
+    return on_host(vars(moments), "moments.")
 
 
 def from_arrays(arrays: Arrays) -> Moments:
     """The inverse of :func:`as_arrays`."""
-    return Moments(**{name: torch.as_tensor(values) for name, values in arrays.items()})
+    return Moments(**on_device(prefixed(arrays, "moments."), torch.device("cpu")))
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ _COLUMNS = (
     "trees",
     "green_share",
     "canopy_share",
+    "rmse",
+    "mean_et_mm",
     "seconds",
 )
 

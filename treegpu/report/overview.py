@@ -1,12 +1,15 @@
 """A scene at the size of a report, pieced together from its tiles."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from affine import Affine
 from numpy.typing import NDArray
 
-from treegpu.io.grid import Window
+from treegpu.io.grid import Grid, Window
+from treegpu.io.raster import strips
 
 _SIDE = 1600
 _INSET = 400
@@ -17,6 +20,19 @@ def thinned(values: NDArray[Any], core: Window, shape: tuple[int, int]) -> NDArr
     """What a tile's ``(..., rows, cols)`` core gives to the overview of a scene of ``shape``."""
     step = math.ceil(max(shape) / _SIDE)
     return values[..., -core.top % step :: step, -core.left % step :: step].copy()
+
+
+def thinned_grid(grid: Grid) -> Grid:
+    """The grid of a scene's overview."""
+    step = math.ceil(max(grid.shape) / _SIDE)
+    return grid.derived(
+        Affine.scale(step), (math.ceil(grid.shape[0] / step), math.ceil(grid.shape[1] / step))
+    )
+
+
+def read_thinned(read: Callable[[Window], NDArray[Any]], grid: Grid) -> NDArray[Any]:
+    """The overview of a layer, read in strips."""
+    return np.concatenate([thinned(read(own), own, grid.shape) for own in strips(grid)])
 
 
 def insets(shape: tuple[int, int]) -> list[Window]:

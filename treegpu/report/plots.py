@@ -4,7 +4,10 @@ import io
 import warnings
 from typing import Any
 
+import numpy as np
+import shapely
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure as Canvas
 
 from treegpu.report.page import Figure
@@ -22,6 +25,15 @@ def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (6, 3.4)) -
     axes.grid(alpha=0.25)
     axes.set_axisbelow(True)
     return axes
+
+
+def outline(axes: Axes, shapes: Any, colour: str, width: float) -> None:
+    """Draw the rings of polygons."""
+    rings = shapely.get_rings(shapely.get_parts(shapes))
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    if len(points):
+        lines = np.split(points, np.flatnonzero(np.diff(ring)) + 1)
+        axes.add_collection(LineCollection(lines, colors=colour, linewidths=width), autolim=False)
 
 
 def figure(caption: str, axes: Axes, *, small: bool = False, photo: bool = False) -> Figure:

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 import shapely
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from treegpu.accuracy import ObjectAccuracy, Objects
@@ -78,7 +76,7 @@ def tree_map(
         axes.imshow(picture, alpha=0.8, extent=(0, cols, rows, 0), aspect=height / width)
     to_pixels = mover(~grid.transform)
     if regions is not None:
-        _outline(axes, shapely.transform(regions, to_pixels), "white", 1.4)
+        plots.outline(axes, shapely.transform(regions, to_pixels), "white", 1.4)
     layers = [("Tree", _FOUND, found)]
     if truth is not None and score is not None:
         layers = [
@@ -106,7 +104,7 @@ def tree_map(
                 label=f"{label} ({len(everything):,})",
             )
             if not crowded:
-                _outline(axes, own.shapes, colour, 1.1)
+                plots.outline(axes, own.shapes, colour, 1.1)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(
             loc="upper center",
@@ -119,14 +117,6 @@ def tree_map(
             columnspacing=0.6,
         )
     return replace(plots.figure(name, axes, photo=True), style="wide" if large else "small")
-
-
-def _outline(axes: Axes, shapes: Any, colour: str, width: float) -> None:
-    rings = shapely.get_rings(shapely.get_parts(shapes))
-    points, ring = shapely.get_coordinates(rings, return_index=True)
-    if len(points):
-        lines = np.split(points, np.flatnonzero(np.diff(ring)) + 1)
-        axes.add_collection(LineCollection(lines, colors=colour, linewidths=width), autolim=False)
 
 
 def size_plot(diameter_m: Floats, reference_m: Floats | None = None) -> Figure:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
-from treegpu.settings.fields import require, setting
+from treegpu.settings.fields import require, setting, within
 
 DEFAULT_DIAMETER_M = (3.0, 15.0)
 MIN_DIAMETER_PX = 1.5
@@ -13,11 +13,6 @@ MAX_TEMPLATES = 64
 
 Method = Literal["blobs", "templates", "maxima", "learned"]
 _METHODS = "blobs, templates, maxima or learned"
-
-
-def _within(key: str, value: float | None, low: float, high: float = math.inf) -> None:
-    remedy = f"choose {low:g} or more" if high == math.inf else f"choose {low:g} to {high:g}"
-    require(value is None or (low <= value <= high and value < math.inf), key, value, remedy)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,10 +28,10 @@ class BlobSettings:
     separation: float | None = setting(None, "least distance, as a share of two radii summed")
 
     def __post_init__(self) -> None:
-        _within("blobs.scales", self.scales, 2, 64)
-        _within("blobs.min_volume", self.min_volume, 0)
-        _within("blobs.max_error", self.max_error, 0)
-        _within("blobs.separation", self.separation, 0.1, 2)
+        within("blobs.scales", self.scales, 2, 64)
+        within("blobs.min_volume", self.min_volume, 0)
+        within("blobs.max_error", self.max_error, 0)
+        within("blobs.separation", self.separation, 0.1, 2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +62,7 @@ class TemplateSettings:
             "sun_azimuth_deg": (-360, 360), "sun_elevation_deg": (5, 90),
         }  # fmt: skip
         for key, (low, high) in limits.items():
-            _within(f"templates.{key}", getattr(self, key), low, high)
+            within(f"templates.{key}", getattr(self, key), low, high)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +78,7 @@ class MaximaSettings:
 
     def __post_init__(self) -> None:
         for key in ("window_m", "disk_m", "sigma_m"):
-            _within(f"maxima.{key}", getattr(self, key), 0)
+            within(f"maxima.{key}", getattr(self, key), 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,11 +97,11 @@ class LearnedSettings:
         require(self.views in (1, 2, 4), "learned.views", self.views, "choose 1, 2 or 4")
         starts = ("builtin", "random")
         require(self.start in starts, "learned.start", self.start, "choose builtin or random")
-        _within("learned.steps", self.steps, 1, 10**7)
-        _within("learned.rate", self.rate, 1e-6, 0.1)
-        _within("learned.augment", self.augment, 0, 2)
-        _within("learned.validation", self.validation, 0.05, 0.5)
-        _within("learned.pixel_size_m", self.pixel_size_m, 0.01, 100)
+        within("learned.steps", self.steps, 1, 10**7)
+        within("learned.rate", self.rate, 1e-6, 0.1)
+        within("learned.augment", self.augment, 0, 2)
+        within("learned.validation", self.validation, 0.05, 0.5)
+        within("learned.pixel_size_m", self.pixel_size_m, 0.01, 100)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,8 +112,8 @@ class TreeMaskSettings:
     min_roughness: float | None = setting(None, "least local variation, as a share of brightness")
 
     def __post_init__(self) -> None:
-        _within("tree_mask.min_greenness", self.min_greenness, -1, 2)
-        _within("tree_mask.min_roughness", self.min_roughness, 0)
+        within("tree_mask.min_greenness", self.min_greenness, -1, 2)
+        within("tree_mask.min_roughness", self.min_roughness, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,7 +143,7 @@ class DetectSettings:
                 "give [MIN,MAX] with 0 < MIN < MAX, such as [3,15]",
             )
         require(math.isfinite(self.threshold or 0), "threshold", self.threshold, "give a number")
-        _within("min_distance_m", self.min_distance_m, 0, 200)
+        within("min_distance_m", self.min_distance_m, 0, 200)
 
     @property
     def diameters_m(self) -> tuple[float, float]:

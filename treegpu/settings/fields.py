@@ -1,5 +1,6 @@
 """Declaring and checking a setting."""
 
+import math
 from dataclasses import field
 from typing import TypeVar
 
@@ -17,3 +18,9 @@ def require(holds: bool, key: str, value: object, remedy: str) -> None:
     """Refuse ``key=value`` unless its condition holds."""
     if not holds:
         raise InputError(f"{key}={value} is out of range; {remedy}.")
+
+
+def within(key: str, value: float | None, low: float, high: float = math.inf) -> None:
+    """Refuse a number outside a range; None passes."""
+    remedy = f"choose {low:g} or more" if high == math.inf else f"choose {low:g} to {high:g}"
+    require(value is None or (low <= value <= high and value < math.inf), key, value, remedy)

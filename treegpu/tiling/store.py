@@ -4,11 +4,12 @@ import hashlib
 import json
 import shutil
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from treegpu import __version__
@@ -17,6 +18,16 @@ from treegpu.errors import warn
 Arrays = dict[str, NDArray[Any]]
 
 FORMAT = 1
+
+
+def on_device(arrays: Arrays, device: torch.device) -> dict[str, torch.Tensor]:
+    """Arrays as tensors."""
+    return {name: torch.as_tensor(values, device=device) for name, values in arrays.items()}
+
+
+def on_host(tensors: Mapping[str, torch.Tensor], prefix: str = "") -> Arrays:
+    """Tensors as arrays, with their names after a prefix."""
+    return {prefix + name: values.cpu().numpy() for name, values in tensors.items()}
 
 
 def prefixed(arrays: Arrays, prefix: str) -> Arrays:

@@ -64,9 +64,8 @@ def cut(shape: tuple[int, int], side: int, needs: Needs, image: int = 0) -> list
 
 def quartered(tile: Tile, shape: tuple[int, int], needs: Needs) -> list[Tile]:
     """A tile as up to four smaller ones."""
-    top, left = tile.core[:2]
     parts = cut(tile.core.shape, math.ceil(max(tile.core.shape) / 2), Needs(0, 0))
-    cores = (Window(top + own.core.top, left + own.core.left, *own.core.shape) for own in parts)
+    cores = (own.core.within(tile.core) for own in parts)
     return [around(core, shape, needs, tile.image) for core in cores]
 
 

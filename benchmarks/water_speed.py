@@ -1,0 +1,38 @@
+"""SEBS beside the same equations in NumPy, on four million pixels."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+
+from benchmarks import water_cases
+from benchmarks.measure import Race, print_races, timed
+from treegpu import water
+from treegpu.ops.devices import choose_device, chunks
+
+PIXELS = 2**22
+AIR = water.Air(300.0, 1500.0, 87_000.0, 3.0, 10.0, 10.0)
+
+
+def races(device: torch.device) -> Iterator[Race]:
+    skin, available, canopy = water_cases.fields(PIXELS)
+    # Sorted, so that the peer can skip the stable functions in most of its blocks.
+    order = np.argsort(skin)
+    arrays = [own[order] for own in (skin, available, *vars(canopy).values())]
+
+    def block(part: slice) -> np.ndarray:
+        skin, available, *canopy = (own[part] for own in arrays)
+        return water_cases.plain_sebs(skin, available, AIR, water.Canopy(*canopy))
+
+    def theirs() -> list[np.ndarray]:
+        with ThreadPoolExecutor(2) as pool:
+            return list(pool.map(block, chunks(PIXELS, 2**16)))
+
+    first, second, *rest = (torch.from_numpy(own).to(device) for own in arrays)
+    ours = timed(lambda: water.sebs(first, second, AIR, water.Canopy(*rest)))[2]
+    yield Race("SEBS, 2048²", "NumPy in float32, in blocks", timed(theirs, 2)[2], ours)
+
+
+if __name__ == "__main__":
+    print_races(races(choose_device("auto")))

@@ -1,0 +1,46 @@
+"""How well a map of values agrees with a reference."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from treegpu.errors import InputError
+from treegpu.ops.devices import as_float
+from treegpu.ops.moments import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """From the moments of the two, over the pixels that have both. Those of areas add up."""
+
+    moments: Moments
+
+    @classmethod
+    def of(cls, result: Tensor, reference: Tensor) -> "Agreement":
+        """From two arrays of one shape, with NaN for nodata."""
+        first, second = as_float(result).double(), as_float(reference).double()
+        if first.shape != second.shape:
+            raise InputError("the result and the reference differ in shape; put them on one grid.")
+        return cls(Moments.of(torch.stack([first, second.to(first)]).view(2, 1, -1)))
+
+    def __add__(self, other: "Agreement") -> "Agreement":
+        return Agreement(self.moments + other.moments)
+
+    def to_dict(self) -> dict[str, float]:
+        """``bias`` is the result less the reference, and ``std`` the spread of that difference."""
+        (mean, true), ((own, both), (_, other)) = (
+            self.moments.mean.tolist(),
+            self.moments.cov.tolist(),
+        )
+        spread = math.sqrt(max(own + other - 2 * both, 0))
+        return {
+            "pixels": int(self.moments.count),
+            "bias": mean - true,
+            "std": spread,
+            "rmse": math.hypot(mean - true, spread),
+            "correlation": both / math.sqrt(own * other) if own * other > 0 else math.nan,
+            "mean": mean,
+            "reference_mean": true,
+        }
