@@ -1,4 +1,4 @@
-"""The detectors beside scikit-image and OpenCV, on a 2048² mosaic's NDVI. Takes three minutes."""
+"""The detectors beside scikit-image and OpenCV, on a 2048² mosaic."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from skimage import feature, morphology
 
-from benchmarks import naip, shared
-from benchmarks.measure import print_table, timed
+from benchmarks import naip
+from benchmarks.measure import Race, race, timed
 from treegpu import detect
 from treegpu.detect import template_search
 from treegpu.detect.blobs import blob_candidates
@@ -19,10 +19,8 @@ from treegpu.detect.maxima import maxima_candidates
 from treegpu.detect.stack import Stack
 from treegpu.detect.trees import kept_apart
 from treegpu.ops.correlation import best_match
-from treegpu.ops.devices import choose_device
 
 PIXEL_M = (naip.PIXEL_M, naip.PIXEL_M)
-Race = tuple[str, str, float, float]
 
 
 def in_halves(work: Callable[[np.ndarray], object], image: np.ndarray) -> list[object]:
@@ -50,8 +48,8 @@ def blobs(image: torch.Tensor, ndvi: torch.Tensor) -> Iterator[Race]:
         ),
     }
     for name, work in works.items():
-        seconds = timed(work)[2]
-        yield from ((name, peer, own, seconds) for peer, own in peers.items())
+        own = race(name, "", 0, work)
+        yield from (own._replace(peer=peer, theirs=seconds) for peer, seconds in peers.items())
 
 
 def templates(ndvi: torch.Tensor, library: list[torch.Tensor]) -> Iterator[Race]:
@@ -73,7 +71,9 @@ def templates(ndvi: torch.Tensor, library: list[torch.Tensor]) -> Iterator[Race]
             return np.maximum(*pool.map(best_of, (library[::2], library[1::2])))
 
     work = f"Best of {len(library)} templates of 9 to 21 px"
-    yield work, "`matchTemplate`", timed(theirs, 3)[2], timed(lambda: best_match(ndvi, groups))[2]
+    yield race(
+        work, "OpenCV `matchTemplate`", timed(theirs, 2)[2], lambda: best_match(ndvi, groups)
+    )
 
 
 def maxima(ndvi: torch.Tensor) -> Iterator[Race]:
@@ -87,19 +87,17 @@ def maxima(ndvi: torch.Tensor) -> Iterator[Race]:
         return morphology.local_maxima(part)
 
     settings = detect.MaximaSettings(window="blocks", window_m=3.6, disk_m=3, sigma_m=0)
-    seconds = timed(lambda: maxima_candidates(ndvi, PIXEL_M, (3, 15), settings))[2]
     image = ndvi[0].cpu().numpy()
-    yield (
+    peer = timed(lambda: in_halves(theirs, image), 1)[2]
+    yield race(
         "Morphology chain and maxima",
         "scikit-image",
-        timed(lambda: in_halves(theirs, image), 2)[2],
-        seconds,
+        peer,
+        lambda: maxima_candidates(ndvi, PIXEL_M, (3, 15), settings),
     )
 
 
-def main() -> None:
-    shared.require()
-    device = choose_device("auto")
+def races(device: torch.device) -> Iterator[Race]:
     image = torch.from_numpy(naip.mosaic()).to(device)
     ndvi = detect.feature(image, "ndvi", naip.BANDS)[None]
     labels = Labels(naip.examples("train")[::19][:20], 6)
@@ -109,25 +107,14 @@ def main() -> None:
         Stack(part.images.to(device), part.pixel_m, naip.BANDS, model) for part in labels.parts
     ]
     sets = template_search.template_sets(stacks, labels, None, 0)[:100]
-    maps, _, once = timed(lambda: template_search.score_maps(stacks, sets))
-    search = timed(
-        lambda: [own.best() for own in template_search.set_curves(stacks, labels, sets, maps)], 3
-    )[2]
+    maps = template_search.score_maps(stacks, sets)
+    yield from blobs(image, ndvi)
+    yield from templates(ndvi, [own.values for own in maps])
+    yield from maxima(ndvi)
 
-    races = (*blobs(image, ndvi), *templates(ndvi, [own.values for own in maps]), *maxima(ndvi))
-    print_table(
-        ["Work", "Peer", "Peer, s", "Ours, s", "Times as fast"],
-        (
-            [work, peer, f"{theirs:.2f}", f"{ours:.2f}", f"{theirs / ours:.1f}"]
-            for work, peer, theirs, ours in races
-        ),
-    )
-    print(
-        f"Score maps of {len(maps)} templates on 20 tiles: {once:.2f} s. With the search over "
-        f"{len(sets)} sets and every threshold: {once + search:.2f} s, "
-        f"{1 + search / once:.1f} times that."
-    )
+    def search() -> list[object]:
+        scores = template_search.score_maps(stacks, sets)
+        return [own.best() for own in template_search.set_curves(stacks, labels, sets, scores)]
 
-
-if __name__ == "__main__":
-    main()
+    once = timed(lambda: template_search.score_maps(stacks, sets), 2)[2]
+    yield race("Search of 100 template sets on 20 tiles", "Its own score maps, once", once, search)

@@ -24,7 +24,7 @@ def rotterdam(preset: str, calibrated: bool) -> list[float]:
         found = green.map_green(image, 0.5, rules=rules, **keys)
     check = read_samples(folder / "check.geojson", "reference", pan.grid)
     names = ("grass", "tree", "grass", "grey", "water")
-    matrix = ErrorMatrix.of(found.classes, check.on(pan.grid), names, check.names)
+    matrix = ErrorMatrix.of(found.labels, check.on(pan.grid), names, check.names)
     two = matrix.merged({"green": ["grass", "tree"]})
     return [two.overall, matrix.mean_per_class, *matrix.producers[:3]]
 
@@ -34,7 +34,7 @@ def labelled_trees(bands: int) -> tuple[float, float]:
     hits, cover = [], []
     for tile in naip.tiles("val"):
         found = green.map_green(tile.image[:bands], naip.PIXEL_M, bands=naip.BANDS[:bands])
-        trees = found.classes.numpy() == 2
+        trees = found.labels.numpy() == 2
         hits += list(trees[tuple(tile.trees.astype(int).clip(0, 255).T)])
         cover.append(trees.mean())
     return np.mean(hits), np.mean(cover)

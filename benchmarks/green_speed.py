@@ -1,4 +1,4 @@
-"""Segmentation beside GRASS's ``i.segment``, which needs ``grass`` on the path. Takes a minute."""
+"""Segmentation beside GRASS's ``i.segment``, which needs ``grass`` on the path."""
 
 import re
 import shutil
@@ -15,12 +15,11 @@ import torch
 from affine import Affine
 from rasterio.crs import CRS
 
-from benchmarks import naip, shared
-from benchmarks.measure import Race, print_races, timed
+from benchmarks import naip
+from benchmarks.measure import Race, race, timed
 from treegpu import green
 from treegpu.io.geotiff import write_values
 from treegpu.io.grid import Grid
-from treegpu.ops.devices import choose_device
 
 SCALE = 30
 # The peer's threshold and least size that give about as many segments as SCALE does.
@@ -49,7 +48,7 @@ def races(device: torch.device) -> Iterator[Race]:
         return
     image = np.ascontiguousarray(naip.mosaic()[:, :1000, :1000])
     tensor = torch.from_numpy(image).to(device)
-    ids, _, ours = timed(lambda: green.segment(tensor, SCALE))
+    ids = green.segment(tensor, SCALE)
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
         # The peer has one thread, so each core gets half of the image.
         halves = np.array_split(image, 2, 1)
@@ -64,9 +63,6 @@ def races(device: torch.device) -> Iterator[Race]:
         theirs = time.perf_counter() - start - idle
         counts = [len(re.findall(r"\d+", grass(own, "r.stats", "-n", "ids"))) for own in mapsets]
     work = f"Segmentation, 1000², {int(ids.max()):,} segments"
-    yield Race(work, f"GRASS `i.segment`, {sum(counts):,}", theirs, ours)
-
-
-if __name__ == "__main__":
-    shared.require()
-    print_races(races(choose_device("auto")))
+    yield race(
+        work, f"GRASS `i.segment`, {sum(counts):,}", theirs, lambda: green.segment(tensor, SCALE)
+    )

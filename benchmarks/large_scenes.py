@@ -1,10 +1,11 @@
-"""Time and peak memory of whole commands on scenes of growing size. Takes about five minutes.
+"""Time and peak memory of whole commands on scenes of growing size. Takes about ten minutes.
 
-With ``--trier``, only ``detect`` is run, once, on a scene of 28,090 by 36,602 pixels.
+Arguments choose the commands. ``trier`` runs ``detect`` on 28,090 by 36,602 pixels.
 """
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,11 +14,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from xml.sax.saxutils import escape
 
+import numpy as np
 import rasterio
 from affine import Affine
 
 from benchmarks import naip, shared
 from benchmarks.measure import print_table
+from benchmarks.water_accuracy import MENDOZA
+
+RUNS = (
+    ("detect", (3164, 3164)), ("detect", (10_004, 10_004)),
+    ("detect", (10_004, 10_004), "method=learned"), ("trier", (28_090, 36_602)),
+    ("srm", (3164, 3164)), ("srm", (10_004, 10_004)),
+    ("green", (1000, 1000)), ("green", (3164, 3164)), ("green", (6328, 6328)),
+    ("et", (7811, 7751)),
+)  # fmt: skip
 
 
 def repeated(source: Path, shape: tuple[int, int], target: Path) -> Path:
@@ -57,18 +68,36 @@ def measured(folder: Path, command: str, shape: tuple[int, int], *words: str) ->
     if status:
         sys.exit(f"{command} failed")
     seconds, summary = time.perf_counter() - start, json.loads((out / "summary.json").read_text())
-    print(command, shape, summary["seconds"], file=sys.stderr)
-    size = f"{shape[0]:,} × {shape[1]:,}"
+    stages = summary["seconds"]
+    computing = sum(v for k, v in stages.items() if k not in ("read", "write", "report", "total"))
     return [
-        f"`{command}`",
-        size,
-        f"{summary['trees']:,}",
+        f"`{command}`" + " learned" * ("method=learned" in words),
+        f"{shape[0]:,} × {shape[1]:,}",
         f"{seconds:.0f}",
+        f"{computing:.1f}",
+        f"{stages['total'] - computing:.1f}",
         f"{usage.ru_maxrss * 1024 / 1e9:.2f}",
     ]
 
 
-def rows(folder: Path, trier: bool) -> Iterator[list[str]]:
+def landsat(folder: Path, shape: tuple[int, int]) -> Path:
+    """A folder of Mendoza's bands, repeated up to ``shape`` as tiled and compressed files."""
+    source, scene = shared.ROOT / "data/landsat/mendoza", folder / "landsat"
+    scene.mkdir()
+    shutil.copy(next(source.glob("*MTL.txt")), scene)
+    for path in [*source.glob("*_sr_band[24567].tif"), *source.glob("*0_band1?.tif")]:
+        with rasterio.open(path) as file:
+            values, crs, place = file.read(1).clip(0).astype("u2"), file.crs, file.transform
+        values = np.pad(values, np.column_stack([(0, 0), np.subtract(shape, values.shape)]), "wrap")
+        options = {"tiled": True, "compress": "deflate", "zlevel": 1}
+        with rasterio.open(
+            scene / path.name, "w", "GTiff", *shape[::-1], 1, crs, place, "uint16", **options
+        ) as file:
+            file.write(values, 1)
+    return scene
+
+
+def rows(folder: Path, wanted: list[str]) -> Iterator[list[str]]:
     mosaic = folder / "mosaic.tif"
     place = {"crs": "EPSG:26911", "transform": Affine(0.6, 0, 4e5, 0, -0.6, 3.8e6)}
     with rasterio.open(
@@ -85,29 +114,34 @@ def rows(folder: Path, trier: bool) -> Iterator[list[str]]:
         **place,
     ) as file:
         file.write(naip.mosaic().astype("uint8"))
-    squares = [(3164, 3164), (10_004, 10_004)]
-    for shape in [(28_090, 36_602)] if trier else squares:
-        image = repeated(mosaic, shape, folder / "naip.vrt")
-        yield measured(folder, "detect", shape, f"image={image}", "bands=[red,green,blue,nir]")
-    city = shared.ROOT / "data/rotterdam"
-    for shape in [] if trier else squares:
-        image = repeated(city / "ms.tif", (shape[0] // 4, shape[1] // 4), folder / "ms.vrt")
-        pan = repeated(city / "pan.tif", shape, folder / "pan.vrt")
-        yield measured(
-            folder,
-            "srm",
-            shape,
-            f"image={image}",
-            f"pan={pan}",
-            f"training={city / 'training.geojson'}",
-        )
+    bands, city = "bands=[red,green,blue,nir]", shared.ROOT / "data/rotterdam"
+    for command, shape, *more in [
+        own for own in RUNS if own[0] in wanted or (not wanted and own[0] != "trier")
+    ]:
+        if command == "srm":
+            image = repeated(city / "ms.tif", (shape[0] // 4, shape[1] // 4), folder / "ms.vrt")
+            pan = repeated(city / "pan.tif", shape, folder / "pan.vrt")
+            words = [f"image={image}", f"pan={pan}", f"training={city / 'training.geojson'}"]
+        elif command == "et":
+            weather = shared.ROOT / "data/landsat/mendoza/INTA.csv"
+            words = [f"scene={landsat(folder, shape)}", f"weather={weather}", *MENDOZA]
+        else:
+            words = [f"image={repeated(mosaic, shape, folder / 'naip.vrt')}", bands, *more]
+        yield measured(folder, command.replace("trier", "detect"), shape, *words)
 
 
 def main() -> None:
     shared.require()
     with tempfile.TemporaryDirectory() as folder:
-        header = ["Command", "Output pixels", "Trees", "Seconds", "Peak memory, GB"]
-        print_table(header, rows(Path(folder), "--trier" in sys.argv))
+        header = [
+            "Command",
+            "Output pixels",
+            "Seconds",
+            "Computing",
+            "Files and report",
+            "Peak memory, GB",
+        ]
+        print_table(header, rows(Path(folder), sys.argv[1:]))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
-"""How the learned detector does in a city that it was not trained on. Takes half an hour.
+"""How the learned detector does in a city that it was not trained on. Takes 45 minutes.
 
 Each network is trained from random weights for a short while. A city is scored on its tiles of
-``val`` and on every third one of ``train``, which no network here learns from.
+``val``. The two that choose the augmentation are also scored on every third tile of ``train``,
+which no network here learns from.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -24,6 +25,7 @@ from treegpu.detect.learned.training import Schedule, train
 from treegpu.detect.scalespace import BORDER, hessian_pyramid
 
 CITIES = ("palm_springs", "santa_monica")
+OTHERS = ("claremont", "long_beach", "riverside")
 STRENGTHS = (0, 0.75, 1.5)
 STEPS = 2000
 SCALES = (3.0, 9.0, 27.0)
@@ -35,7 +37,7 @@ def examples(tiles: Sequence[naip.Tile]) -> list[detect.Example]:
 
 def test_tiles(city: str) -> list[naip.Tile]:
     train, val = ([t for t in naip.tiles(s) if t.name.startswith(city)] for s in ("train", "val"))
-    return train[::3] + val
+    return train[::3] * (city in CITIES) + val
 
 
 def trained(left_out: str | None, strength: float) -> detect.Model:
@@ -75,10 +77,10 @@ def with_scale_space(work: Callable[[], list[str]]) -> list[str]:
         return work()
 
 
-def figures(left_out: bool, strength: float) -> list[str]:
+def figures(left_out: bool, strength: float, cities: Sequence[str] = CITIES) -> list[str]:
     shared_model = None if left_out else trained(None, strength)
     found = []
-    for city in CITIES:
+    for city in cities:
         model = shared_model or trained(city, strength)
         score = scored(model, examples(test_tiles(city)), naip.BANDS).to_dict()
         found += [f"{score['f']:.3f}", f"{score['count_ratio']:.2f}"]
@@ -97,7 +99,17 @@ def rows() -> Iterator[list[str]]:
     ]
 
 
+def header(cities: Sequence[str]) -> list[str]:
+    return [f"{city}, {name}" for city in cities for name in ("F", "count ratio")]
+
+
+def others() -> None:
+    usual, names = detect.LearnedSettings().augment, ("With the city", "Without the city")
+    found = ([name, *figures(bool(k), usual, OTHERS)] for k, name in enumerate(names))
+    print_table(["Trained", *header(OTHERS)], found)
+
+
 if __name__ == "__main__":
     shared.require()
-    columns = [f"{city}, {name}" for city in CITIES for name in ("F", "count ratio")]
-    print_table(["Trained", "`learned.augment`", *columns], rows())
+    print_table(["Trained", "`learned.augment`", *header(CITIES)], rows())
+    others()

@@ -1,8 +1,6 @@
-"""Timing, peak memory and tables."""
+"""Timing and tables."""
 
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
@@ -24,13 +22,6 @@ def timed(work: Callable[[], T], repeats: int = 5) -> tuple[T, float, float]:
     return result, seconds[0], statistics.median(seconds[1:] or seconds)
 
 
-def peak_bytes() -> int:
-    """The most memory this process has held."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print Markdown, a row as soon as it is ready."""
     print("|", " | ".join(header), "|")
@@ -41,19 +32,15 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 
 class Race(NamedTuple):
-    """One piece of work, with the seconds that a peer and treegpu took for it."""
+    """One piece of work, the seconds that a peer and treegpu took for it, and treegpu's way."""
 
     work: str
     peer: str
     theirs: float
     ours: float
+    again: Callable[[], object]
 
 
-def print_races(races: Iterable[Race]) -> None:
-    print_table(
-        ["Work", "Peer", "Peer, s", "Ours, s", "Times as fast"],
-        (
-            [*own[:2], f"{own.theirs:.2f}", f"{own.ours:.2f}", f"{own.theirs / own.ours:.1f}"]
-            for own in races
-        ),
-    )
+def race(work: str, peer: str, theirs: float, ours: Callable[[], object]) -> Race:
+    """Time treegpu's side."""
+    return Race(work, peer, theirs, timed(ours)[2], ours)

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from benchmarks import water_cases
-from benchmarks.measure import Race, print_races, timed
+from benchmarks.measure import Race, race, timed
 from treegpu import water
-from treegpu.ops.devices import choose_device, chunks
+from treegpu.ops.devices import chunks
 
 PIXELS = 2**22
 AIR = water.Air(300.0, 1500.0, 87_000.0, 3.0, 10.0, 10.0)
@@ -30,9 +30,10 @@ def races(device: torch.device) -> Iterator[Race]:
             return list(pool.map(block, chunks(PIXELS, 2**16)))
 
     first, second, *rest = (torch.from_numpy(own).to(device) for own in arrays)
-    ours = timed(lambda: water.sebs(first, second, AIR, water.Canopy(*rest)))[2]
-    yield Race("SEBS, 2048²", "NumPy in float32, in blocks", timed(theirs, 2)[2], ours)
-
-
-if __name__ == "__main__":
-    print_races(races(choose_device("auto")))
+    peer, canopy = timed(theirs, 2)[2], water.Canopy(*rest)
+    yield race(
+        "SEBS, 2048²",
+        "NumPy in float32, in blocks",
+        peer,
+        lambda: water.sebs(first, second, AIR, canopy),
+    )

@@ -13,7 +13,7 @@ from treegpu.config.sweeps import plan
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    {"errors"}, {"ops", "settings"}, {"accuracy"},
+    {"errors"}, {"ops", "settings"}, {"accuracy", "shapes"},
     {"srm", "detect", "green", "water", "synthetic"}, {"io"},
     {"report", "config", "tiling"}, {"jobs"}, {"cli"}, {"__main__", "__init__"},
 ]  # fmt: skip

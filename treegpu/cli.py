@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from treegpu import __version__
-from treegpu.config.commands import COMMANDS, Command, Srm
+from treegpu.config.commands import COMMANDS, Command, Doctor, Srm
 from treegpu.errors import InputError, TreegpuError, suggest
 from treegpu.settings.schema import leaves
 
@@ -54,7 +54,7 @@ def _dispatch(words: list[str]) -> int:
         print(_help(kind))
         return 0
 
-    if given.multirun or given.batch:
+    if (given.multirun or given.batch) and kind is not Doctor:
         from treegpu.config.sweeps import plan
 
         sweep = plan(kind, given.overrides, given.config)
@@ -66,6 +66,10 @@ def _dispatch(words: list[str]) -> int:
         from treegpu.config.compose import compose_one
 
         config = compose_one(kind, given.overrides, given.config)
+        if kind is Doctor:
+            from treegpu.jobs.doctor import examine
+
+            return 0 if examine(config.device) else 1
 
         from treegpu.jobs.run import execute
 
@@ -74,7 +78,7 @@ def _dispatch(words: list[str]) -> int:
 
 
 def _overview() -> str:
-    commands = "\n".join(f"  {name:10}{kind.__doc__}" for name, kind in COMMANDS.items())
+    commands = "\n".join(f"  {name:11}{kind.__doc__}" for name, kind in COMMANDS.items())
     return (
         "Individual trees from satellite and aerial images.\n\n"
         f"usage: treegpu COMMAND key=value ...\n\ncommands:\n{commands}\n\n"

@@ -120,9 +120,9 @@ def town():
 
 def test_the_default_rules_do_not_depend_on_the_unit(town, device):
     image, pan = (own.to(device) for own in town)
-    usual = green.map_green(image, 0.5, bands=BANDS, pan=pan).classes
+    usual = green.map_green(image, 0.5, bands=BANDS, pan=pan).labels
     assert {2, 4} <= set(usual.unique().tolist())
-    other = green.map_green(image / 3000, 0.5, bands=BANDS, pan=pan * 7).classes
+    other = green.map_green(image / 3000, 0.5, bands=BANDS, pan=pan * 7).labels
     assert (usual == other).float().mean() > 0.99
 
 
@@ -132,16 +132,16 @@ def test_built_ground_is_grey_but_for_lush_trees(town):
     road[60:90] = True
     usual, cut = (green.map_green(image, 0.5, bands=BANDS, pan=pan, roads=r) for r in (None, road))
     assert not set(cut.ids[road].tolist()) & set(cut.ids[~road].tolist())
-    assert {1, 2} <= set(usual.classes[road].tolist())
-    assert set(cut.classes[road].tolist()) - {5} == {2, 4}
-    assert (cut.classes[road][usual.classes[road] == 2] == 2).float().mean() > 0.6
+    assert {1, 2} <= set(usual.labels[road].tolist())
+    assert set(cut.labels[road].tolist()) - {5} == {2, 4}
+    assert (cut.labels[road][usual.labels[road] == 2] == 2).float().mean() > 0.6
 
 
 @pytest.mark.parametrize("value", [np.nan, 0, 9])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (20, 30)])
 def test_a_blank_image_has_no_green(value, shape):
     found = green.map_green(np.full((4, *shape), value, "f4"), 0.5, bands=BANDS)
-    assert set(found.classes.unique().tolist()) == ({0} if np.isnan(value) else {4})
+    assert set(found.labels.unique().tolist()) == ({0} if np.isnan(value) else {4})
 
 
 @pytest.mark.parametrize("gap_m", [0, 4, 9])

@@ -12,7 +12,7 @@ from skimage.measure import label
 from treegpu import InputError, TreegpuWarning
 from treegpu.io.grid import Grid
 from treegpu.io.samples import read_samples
-from treegpu.io.trees import outlines
+from treegpu.shapes import outlines
 
 GRID = Grid((10, 12), Affine(2, 0, 500_000, 0, -2, 5_800_020), CRS.from_epsg(32631))
 EXPECTED = np.zeros((10, 12), np.uint8)
@@ -100,7 +100,7 @@ def test_an_unclear_class_column_lists_the_candidates(tmp_path):
 @pytest.mark.parametrize("seed", range(3))
 def test_outlines_are_valid_and_cover_their_pixels(seed):
     ids = label(np.random.default_rng(seed).random(GRID.shape) < 0.55, connectivity=2)
-    polygons = outlines(ids, GRID)
+    polygons = outlines(ids, GRID.transform)
     assert shapely.is_valid(polygons).all()
     np.testing.assert_allclose(shapely.area(polygons), 4 * np.bincount(ids.ravel())[1:])
     row, col = np.nonzero(ids)

@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from treegpu.errors import InputError
-from treegpu.ops.devices import as_float
+from treegpu.ops.devices import Array, as_float
 from treegpu.ops.moments import Moments
 
 
@@ -18,7 +17,7 @@ class Agreement:
     moments: Moments
 
     @classmethod
-    def of(cls, result: Tensor, reference: Tensor) -> "Agreement":
+    def of(cls, result: Array, reference: Array) -> "Agreement":
         """From two arrays of one shape, with NaN for nodata."""
         first, second = as_float(result).double(), as_float(reference).double()
         if first.shape != second.shape:

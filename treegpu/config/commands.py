@@ -349,6 +349,15 @@ class Et(TiledCommand):
         return self.kc or CROPS.get(self.crop or "", 1.0)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Doctor(Command):
+    """Show versions and devices, and check each kernel on each device."""
+
+    name = "doctor"
+    example = "doctor"
+
+
 COMMANDS: dict[str, type[Command]] = {
-    kind.name: kind for kind in (Demo, Srm, Detect, Fit, Assess, Sharpen, Green, Downscale, Et)
+    kind.name: kind
+    for kind in (Demo, Srm, Detect, Fit, Assess, Sharpen, Green, Downscale, Et, Doctor)
 }

@@ -17,7 +17,7 @@ from treegpu.detect.stack import Stack, completed, moments_of, visible_diameters
 from treegpu.detect.storage import with_weights
 from treegpu.detect.trees import Trees
 from treegpu.errors import InputError, warn
-from treegpu.ops.devices import as_float, chunk_numbers, full_precision, in_batches
+from treegpu.ops.devices import Array, as_float, chunk_numbers, full_precision, in_batches
 from treegpu.ops.moments import Moments
 from treegpu.ops.pixels import PixelSize, pixel_sides
 from treegpu.ops.resampling import rescaled
@@ -127,7 +127,7 @@ def reach_px(pixel_m: tuple[float, float], bands: Sequence[str], model: Model) -
 
 
 def find_trees(
-    image: Tensor,
+    image: Array,
     pixel_size_m: PixelSize,
     *,
     bands: Sequence[str] | None = None,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError, suggest
-from treegpu.ops.devices import as_float
+from treegpu.ops.devices import Array, as_float
 from treegpu.ops.filters import gaussian_mean, roughness
 from treegpu.ops.indices import excess_green, ndvi, ratio
 from treegpu.ops.moments import Moments
@@ -39,7 +39,7 @@ def bands_needed(name: str) -> tuple[str, ...]:
 
 
 def feature(
-    image: Tensor, name: str, bands: Sequence[str] | None = None, *, moments: Moments | None = None
+    image: Array, name: str, bands: Sequence[str] | None = None, *, moments: Moments | None = None
 ) -> Tensor:
     """One band computed from ``(..., K, H, W)``, with NaN for nodata.
 

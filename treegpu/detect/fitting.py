@@ -17,13 +17,13 @@ from treegpu.detect.calibration import calibrated
 from treegpu.detect.examples import Example, Labels
 from treegpu.detect.learned.fitting import fit_network
 from treegpu.detect.learned.training import Checkpoints
-from treegpu.detect.model import Fit, Model, Progress
+from treegpu.detect.model import Fit, Model
 from treegpu.detect.rendering import Allometry
 from treegpu.detect.stack import Stack, completed
 from treegpu.detect.trees import Trees
 from treegpu.detect.verifier import train_verifier
 from treegpu.errors import InputError
-from treegpu.ops.devices import full_precision
+from treegpu.ops.devices import Progress, full_precision
 from treegpu.ops.filters import roughness
 from treegpu.settings.detect import MIN_DIAMETER_PX, DetectSettings
 

@@ -1,6 +1,5 @@
 """A detector with all that it has learnt, and the account of its fitting."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from treegpu.accuracy.counts import CountError
@@ -10,9 +9,6 @@ from treegpu.detect.templates import Template
 from treegpu.detect.verifier import Verifier
 from treegpu.errors import InputError
 from treegpu.settings.detect import MAX_TEMPLATES, DetectSettings
-
-# Is told how much of a work is done, and how much there is if that is known.
-Progress = Callable[[int, int | None], object]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError
-from treegpu.ops.devices import as_float
+from treegpu.ops.devices import Array, as_float
 from treegpu.ops.moments import Moments
 
 
-def sharpen(image: Tensor, pan: Tensor, *, moments: Moments | None = None) -> Tensor:
+def sharpen(image: Array, pan: Array, *, moments: Moments | None = None) -> Tensor:
     """Give ``(K, H, W)`` bands, already resampled to pan's grid, the detail of ``(H, W)`` pan.
 
     Pan is scaled to the mean and spread of the bands' average, and takes that average's place in

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from affine import Affine
 from torch import Tensor
 
 from treegpu.ops.neighbours import close_pairs, survivors
+from treegpu.shapes import point_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,11 @@ class Trees:
         attributes = {k: torch.cat([p.attributes[k] for p in parts]) for k in parts[0].attributes}
         radii = [part.radii_m for part in parts if part.radii_m is not None]
         return cls(**columns, attributes=attributes, radii_m=torch.cat(radii) if radii else None)
+
+    def to_geodataframe(self, transform: Affine | None = None, crs: Any = None) -> Any:
+        """The trees as points, given the image's rasterio transform and CRS."""
+        columns = {name: getattr(self, name) for name in ("image", "score", "diameter_m")}
+        return point_frame(self.row, self.col, columns | self.attributes, transform, crs)
 
     def at(self, images: Tensor) -> Tensor:
         """The values of the ``(B, H, W)`` pixels that hold the trees."""

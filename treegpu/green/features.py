@@ -69,7 +69,7 @@ def homogeneity(ids: Tensor, levels: Tensor) -> Tensor:
 
 def describe(
     ids: Tensor,
-    bands: Mapping[str, Tensor],
+    layers: Mapping[str, Tensor],
     pixel_size_m: PixelSize = 1.0,
     *,
     grey_levels: Tensor | None = None,
@@ -79,7 +79,7 @@ def describe(
 
     Args:
         ids: As :func:`segment` gives them.
-        bands: ``(H, W)`` layers by name. Each gives ``mean.NAME``, ``std.NAME``, ``min.NAME`` and
+        layers: ``(H, W)`` bands by name. Each gives ``mean.NAME``, ``std.NAME``, ``min.NAME`` and
             ``max.NAME``; red and nir also give the ``ndvi`` of their means.
         pixel_size_m: One number, or a pixel's height and width.
         grey_levels: ``(H, W)`` whole numbers, which give ``homogeneity``.
@@ -96,13 +96,13 @@ def describe(
         return as_float(layer).to(ids.device).flatten().nan_to_num(0, 0, 0)
 
     found = {}
-    for name, layer in bands.items():
+    for name, layer in layers.items():
         values = pixels(layer)
         found[f"mean.{name}"] = centre = mean(values)
         found[f"std.{name}"] = mean((values - centre.take(flat)).square_()).sqrt_()
         for end in ("min", "max"):
             found[f"{end}.{name}"] = centre.scatter_reduce(0, flat, values, f"a{end}")
-    if {"red", "nir"} <= set(bands):
+    if {"red", "nir"} <= set(layers):
         found["ndvi"] = ndvi(found["mean.red"], found["mean.nir"])
     found |= {name: mean(pixels(layer)) for name, layer in (averaged or {}).items()}
     features = {name: values[1:] for name, values in found.items()}

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+from affine import Affine
 from torch import Tensor
 
 from treegpu.errors import InputError
@@ -14,9 +16,10 @@ from treegpu.green.rule_text import preset
 from treegpu.green.rules import CLASSES, GREEN, GREY, TREES, Rules, lacking
 from treegpu.green.scene import Survey, toned, vegetation_index
 from treegpu.green.segmentation import segment
-from treegpu.ops.devices import as_float
+from treegpu.ops.devices import Array, as_float
 from treegpu.ops.filters import roughness
 from treegpu.ops.pixels import PixelSize, pixel_sides
+from treegpu.shapes import polygon_frame
 
 BUILDING, ROAD = 1, 2
 _ROUGHNESS_M = 1.2
@@ -27,14 +30,14 @@ class GreenMap:
     """A classified image.
 
     Attributes:
-        classes: ``(H, W)`` uint8: 1 grass, 2 trees, 3 little vegetation, 4 grey, 5 water, 0 nodata.
+        labels: ``(H, W)`` uint8: 1 grass, 2 trees, 3 little vegetation, 4 grey, 5 water, 0 nodata.
         ids: ``(H, W)`` segments of the last level, from 1.
         segments: Their features.
         classified: Their classes in the rule set, and their memberships.
         codes: ``(N,)`` their classes in the map.
     """
 
-    classes: Tensor
+    labels: Tensor
     ids: Tensor
     segments: Segments
     classified: Classified
@@ -46,8 +49,13 @@ class GreenMap:
         found = self.segments.features | self.classified.borders | memberships
         return {name.replace(".", "_"): values.float() for name, values in found.items()}
 
+    def to_geodataframe(self, transform: Affine | None = None, crs: Any = None) -> Any:
+        """The segments as polygons, given the image's rasterio transform and CRS."""
+        names = [CLASSES[code - 1] for code in self.codes.tolist()]
+        return polygon_frame(self.ids, {"class": names, **self.columns()}, transform, crs)
 
-def layers_of(image: Tensor, bands: Sequence[str] | None, pan: Tensor | None) -> dict[str, Tensor]:
+
+def layers_of(image: Array, bands: Sequence[str] | None, pan: Array | None) -> dict[str, Tensor]:
     """The bands by role, or as ``bandN``, and ``pan``, which without one is their mean."""
     image = as_float(image)
     image = image[None] if image.ndim == 2 else image
@@ -122,7 +130,7 @@ def segments_of(
     return ids, segments
 
 
-def built_up(buildings: Tensor | None, roads: Tensor | None, like: Tensor) -> Tensor | None:
+def built_up(buildings: Array | None, roads: Array | None, like: Tensor) -> Tensor | None:
     """``(H, W)``: ``BUILDING`` or ``ROAD`` where a mask has one, and else 0."""
     zones = torch.zeros_like(like, dtype=torch.uint8)
     for code, mask in ((ROAD, roads), (BUILDING, buildings)):
@@ -134,14 +142,14 @@ def built_up(buildings: Tensor | None, roads: Tensor | None, like: Tensor) -> Te
 
 
 def map_green(
-    image: Tensor,
+    image: Array,
     pixel_size_m: PixelSize,
     *,
     bands: Sequence[str] | None = None,
-    pan: Tensor | None = None,
+    pan: Array | None = None,
     rules: Rules | None = None,
-    buildings: Tensor | None = None,
-    roads: Tensor | None = None,
+    buildings: Array | None = None,
+    roads: Array | None = None,
     survey: Survey | None = None,
     origin: tuple[int, int] = (0, 0),
 ) -> GreenMap:

@@ -18,7 +18,7 @@ from torch import Tensor
 from treegpu.errors import InputError
 from treegpu.green.adjacency import crossings, distinct
 from treegpu.ops.components import label_regions, region_sums, roots
-from treegpu.ops.devices import as_float, chunk_numbers, chunks
+from treegpu.ops.devices import Array, as_float, chunk_numbers, chunks
 from treegpu.ops.random import derive
 
 # The rows of a table of segments. The box is held as (-top, -left, bottom, right), so that a
@@ -189,14 +189,14 @@ def _numbered(parent: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def segment(
-    image: Tensor,
+    image: Array,
     scale: float,
     *,
     weights: Sequence[float] | None = None,
     shape: float = 0.1,
     compactness: float = 0.5,
-    borders: Tensor | None = None,
-    finer: Tensor | None = None,
+    borders: Array | None = None,
+    finer: Array | None = None,
     origin: tuple[int, int] = (0, 0),
 ) -> Tensor:
     """Divide an image into segments that are connected through pixel sides.
@@ -248,7 +248,7 @@ def segment(
     return torch.cat([number.new_zeros(1), number + 1]).take(ids)
 
 
-def _map(given: Tensor | None, key: str, like: Tensor) -> Tensor | None:
+def _map(given: Array | None, key: str, like: Tensor) -> Tensor | None:
     if given is not None and tuple(given.shape) != like.shape:
         raise InputError(
             f"{key} is {tuple(given.shape)} and the image {tuple(like.shape)}; use one grid."

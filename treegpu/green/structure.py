@@ -8,6 +8,7 @@ from torch import Tensor
 from treegpu.errors import InputError
 from treegpu.green.rules import CLASSES, GREEN, TREES
 from treegpu.ops.components import label_regions
+from treegpu.ops.devices import Array
 from treegpu.ops.distance import distance_to_background
 from treegpu.ops.pixels import PixelSize, pixel_sides
 
@@ -26,17 +27,17 @@ def corridor_reach_px(pixel_size_m: PixelSize, gap_m: float) -> int:
     return math.ceil(gap_px / 2) + 1
 
 
-def corridors(classes: Tensor, pixel_size_m: PixelSize, gap_m: float) -> Tensor:
+def corridors(labels: Array, pixel_size_m: PixelSize, gap_m: float) -> Tensor:
     """``(H, W)`` numbers from 1 for the connected ground within half of ``gap_m`` of trees.
 
     Two trees share a corridor if a chain of trees joins them with no wider gap, to within a pixel.
     """
-    sides, others = pixel_sides(pixel_size_m), torch.as_tensor(classes) != TREE_CODE
+    sides, others = pixel_sides(pixel_size_m), torch.as_tensor(labels) != TREE_CODE
     away = distance_to_background(others, corridor_reach_px(sides, gap_m) * min(sides), sides)
     return label_regions(away <= 1.0001 * gap_m / 2, 8)
 
 
-def change(earlier: Tensor, later: Tensor) -> Tensor:
+def change(earlier: Array, later: Array) -> Tensor:
     """``(H, W)`` uint8 numbers of ``CHANGES`` from 1, and 0 where either map has nodata.
 
     ``to_trees`` and ``from_trees`` are changes within green.

@@ -13,7 +13,6 @@ from affine import Affine
 from numpy.typing import NDArray
 from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio.crs import CRS
-from rasterio.features import shapes
 
 from treegpu.io import styles
 from treegpu.io.files import check_format
@@ -23,25 +22,6 @@ from treegpu.io.layers import FORMAT, LayerWriter
 SKIPPED = "skipped.gpkg"
 _CORNERS = 32
 _YELLOW = (255, 226, 40)
-
-
-def outlines(ids: NDArray[Any], grid: Grid) -> NDArray[np.object_]:
-    """A valid MultiPolygon along the pixel edges of each region numbered from 1."""
-    # GDAL takes the identity for a missing transform, hence the shift.
-    traced = list(shapes(ids.astype(np.int32), ids > 0, transform=Affine.translation(1, 1)))
-    if not traced:
-        return np.empty(0, object)
-    traced.sort(key=lambda pair: pair[1])
-    rings = [ring for shape, _ in traced for ring in shape["coordinates"]]
-    col, row = np.concatenate(rings).T - 1
-    sizes = (
-        [len(ring) for ring in rings],
-        [len(shape["coordinates"]) for shape, _ in traced],
-        np.bincount([int(number) for _, number in traced])[1:],
-    )
-    offsets = tuple(np.concatenate([[0], np.cumsum(size)]) for size in sizes)
-    coordinates = np.column_stack(grid.xy(row, col))
-    return shapely.from_ragged_array(shapely.GeometryType.MULTIPOLYGON, coordinates, offsets)
 
 
 def rings(grid: Grid, row: Floats, col: Floats, radii_m: Floats) -> NDArray[np.object_]:

@@ -12,12 +12,12 @@ from treegpu import detect
 from treegpu.detect.detector import network_pixel_m, reach_px, scene_moments
 from treegpu.io.areas import Regions, burnt
 from treegpu.io.grid import Floats
-from treegpu.io.trees import outlines
 from treegpu.jobs.run import Run
 from treegpu.jobs.sources import SURVEY_PX, Data, Source, as_arrays, from_arrays
 from treegpu.jobs.tally import MAPS
 from treegpu.ops.moments import Moments
 from treegpu.report import overview, pictures
+from treegpu.shapes import outlines
 from treegpu.tiling.store import Arrays
 from treegpu.tiling.windows import Needs, Tile, cut, quartered
 
@@ -90,7 +90,7 @@ class Detection:
         surveyed = valid & burnt(self.regions.on(grid), grid) if self.regions else valid
         result["area_m2"] = np.array(surveyed.sum() * source.grid.pixel_area_m2())
         if not surveyed.all():
-            result["skipped"] = np.frombuffer(outlines(~surveyed, grid)[0].wkb, np.uint8)
+            result["skipped"] = np.frombuffer(outlines(~surveyed, grid.transform)[0].wkb, np.uint8)
         if self.regions:
             result["region_areas_m2"] = self.regions.areas_m2(grid, valid)
         if self.truth is not None:

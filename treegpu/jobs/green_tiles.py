@@ -170,7 +170,7 @@ class Mapping:
         cut = pieces(ids, tile.core, grid.shape, 4, values=values)
         colours = self.scene.colours({k: v[..., *tile.inner] for k, v in data.items()})
         return {
-            "classes": found.classes[tile.inner].cpu().numpy(),
+            "classes": found.labels[tile.inner].cpu().numpy(),
             "columns": np.array(list(columns)),
             "overview": overview.thinned(colours, tile.core, grid.shape),
             **{f"piece.{name}": part for name, part in cut.items()},

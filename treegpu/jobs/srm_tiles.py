@@ -1,7 +1,6 @@
 """Super-resolution's two passes over tiles: solving, and describing the map that they make."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +12,9 @@ from treegpu.io.classmap import ClassRaster
 from treegpu.io.grid import Window
 from treegpu.jobs.reference import Reference
 from treegpu.jobs.srm_scene import FineScene, Part, moved_to
+from treegpu.ops.devices import Progress
 from treegpu.report import overview, pictures
-from treegpu.srm.solver import energy_by_site
+from treegpu.srm.solver import posterior_and_energy
 from treegpu.tiling.seams import pieces
 from treegpu.tiling.store import Arrays
 from treegpu.tiling.windows import Needs, Tile
@@ -30,7 +30,7 @@ class Solving:
     statistics: srm.ClassStatistics
     settings: srm.SrmSettings
     seed: int
-    tick: Callable[[], object] | None = None
+    tick: Progress | None = None
 
     @property
     def needs(self) -> Needs:
@@ -106,7 +106,8 @@ class Describing:
         scene, spread = own.scene, part.footprint.spread
         labels = torch.from_numpy(data[1]).to(device) * spread(part.image.isfinite().all(0))
         problem = {"pan": part.pan, "settings": own.settings, "footprint": part.footprint}
-        probabilities = srm.posterior(labels, part.image, own.statistics, **problem)
+        planes = posterior_and_energy(labels, part.image, own.statistics, **problem)
+        probabilities = planes[:-1]
         trees = labels.new_tensor(self.tree_labels)
         canopy = probabilities[trees.long() - 1].sum(0).nan_to_num_()
         crowns = srm.find_crowns(
@@ -135,9 +136,7 @@ class Describing:
         result = {
             "probabilities": kept(probabilities, math.nan),
             "counts": np.bincount(mapped.ravel(), minlength=len(own.statistics.names) + 1)[1:],
-            "energy": kept(energy_by_site(labels, part.image, own.statistics, **problem)).sum(
-                dtype=float
-            ),
+            "energy": kept(planes[-1]).sum(dtype=float),
             **{PIECE + name: values for name, values in cut.items()},
         }
         if self.reference:

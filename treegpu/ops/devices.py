@@ -6,12 +6,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from treegpu.errors import InputError
 
+Array = Tensor | NDArray[Any]
 T = TypeVar("T")
 R = TypeVar("R")
+# Is told how much of a work is done, and how much there is if that is known.
+Progress = Callable[[int, int | None], object]
 
 
 def choose_device(name: str) -> torch.device:

@@ -65,6 +65,20 @@ def _correlate_and_transpose(lines: Tensor, kernel: Tensor, stride: int) -> Tens
     return result
 
 
+def box_sums(image: Tensor, side: int) -> Tensor:
+    """The sums of ``(..., H, W)`` over each square that fits wholly, by doubling runs."""
+    for dim in (-2, -1):
+        run, length = image, 1
+        for bit in f"{side:b}"[1:]:
+            count = run.shape[dim] - length
+            run, length = run.narrow(dim, 0, count) + run.narrow(dim, length, count), 2 * length
+            if bit == "1":
+                run = run.narrow(dim, 0, count - 1).add_(image.narrow(dim, length, count - 1))
+                length += 1
+        image = run
+    return image
+
+
 def gaussian_sums(image: Tensor, sigma_px: tuple[float, float]) -> Tensor:
     """``(2, ..., H, W)``: Gaussian-weighted sums of the finite values, and of their weights."""
     known = image.isfinite()

@@ -144,7 +144,7 @@ def _sample(
     model = chain.model
     valid, sites = model.valid > 0, model.sites
     running = [True] * len(settings)
-    tour, done = None, 0
+    sweep, done = None, 0
     while any(running):
         numbers = range(done, done + _SWEEPS_A_CHECK)
         planned = [[s.t0 * s.t_upd**number for number in numbers] for s in schedules]
@@ -153,23 +153,23 @@ def _sample(
         if settings[0].solver == "fast":
             before, lead = chain.survey()
             margin = _LEAD_LAM * model.lam + _LEAD_TEMPERATURES * temperatures[:, :1]
-            tour = chain.tour(chosen & (lead < margin))
+            sweep = chain.sweeps(chain.tour(chosen & (lead < margin)))
         else:
-            before, tour = model.energy_of(chain.labels), tour or chain.tour(chosen)
+            before, sweep = model.energy_of(chain.labels), sweep or chain.sweeps(chain.tour(chosen))
         changes = []
         for column, number in enumerate(numbers):
-            change, unrest = chain.sweep(tour, temperatures[:, column], number)
-            changes.append(change / sites)
+            totals = sweep(temperatures[:, column], torch.full((), number, device=valid.device))
+            changes.append(totals[0] / sites)
             tick()
         energies = (before[:, None] + torch.stack(changes, 1).cumsum(1)).tolist()
         done += _SWEEPS_A_CHECK
 
-        for member, moving in enumerate((unrest / sites).tolist()):
+        for member, moving in enumerate((totals[1] / sites).tolist()):
             if running[member]:
                 traces[member].temperature.extend(planned[member])
                 traces[member].energy.extend(energies[member])
                 if moving < settings[member].tolerance:
-                    running[member], tour = False, None
+                    running[member], sweep = False, None
                 elif len(traces[member].energy) >= settings[member].max_sweeps:
                     raise _not_converged(settings[member])
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError
-from treegpu.ops.devices import as_float, chunk_numbers, full_precision, in_batches
+from treegpu.ops.devices import Array, as_float, chunk_numbers, full_precision, in_batches
 from treegpu.settings.srm import DEFAULT_SCALE, MAX_SCALE, SrmSettings
 from treegpu.srm.annealing import Schedule, Trace, anneal
 from treegpu.srm.footprint import Footprint
@@ -26,9 +26,9 @@ class Batch:
 
     def __init__(
         self,
-        image: Tensor,
+        image: Array,
         statistics: ClassStatistics,
-        pan: Tensor | None,
+        pan: Array | None,
         settings: Settings,
         seed: int | Sequence[int],
         footprint: Footprint | None,

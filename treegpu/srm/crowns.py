@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
+from affine import Affine
 from torch import Tensor
 
 from treegpu.errors import InputError
 from treegpu.ops.components import label_regions, region_means
-from treegpu.ops.devices import as_float
+from treegpu.ops.devices import Array, as_float
 from treegpu.ops.distance import distance_to_background
 from treegpu.ops.filters import gaussian_mean
+from treegpu.ops.pixels import PixelSize, pixel_sides
 from treegpu.ops.watershed import hills
 from treegpu.settings.srm import CrownSettings
+from treegpu.shapes import polygon_frame
 
 # The surface whose peaks are crowns, with lengths in units of the typical crown's diameter.
 _DEPTH_LIMIT = 1.0
@@ -48,15 +52,20 @@ class Crowns:
         """Diameters of the circles of equal area."""
         return 2 * (self.area_m2 / math.pi).sqrt()
 
+    def to_geodataframe(self, transform: Affine | None = None, crs: Any = None) -> Any:
+        """The crowns as polygons, given the map's rasterio transform and CRS."""
+        columns = {name: getattr(self, name) for name in ("score", "diameter_m", "area_m2")}
+        return polygon_frame(self.ids, columns, transform, crs)
+
 
 def find_crowns(
-    canopy: Tensor,
-    pixel_size_m: float | tuple[float, float],
+    canopy: Array,
+    pixel_size_m: PixelSize,
     *,
     settings: CrownSettings | None = None,
-    brightness: Tensor | None = None,
-    probability: Tensor | None = None,
-    valid: Tensor | None = None,
+    brightness: Array | None = None,
+    probability: Array | None = None,
+    valid: Array | None = None,
 ) -> Crowns:
     """Divide a canopy into crowns, at its necks and along the shade between tree tops.
 
@@ -70,13 +79,11 @@ def find_crowns(
         valid: ``(H, W)``, false on nodata, which no crown covers.
     """
     settings = settings or CrownSettings()
-    size = pixel_size_m if isinstance(pixel_size_m, tuple) else (pixel_size_m, pixel_size_m)
+    size = pixel_sides(pixel_size_m)
     canopy = torch.as_tensor(canopy).bool()
     layers = [layer for layer in (brightness, probability, valid) if layer is not None]
     if canopy.ndim != 2 or any(layer.shape != canopy.shape for layer in layers):
         raise InputError("canopy, brightness, probability and valid must share one (H, W) shape.")
-    if not min(size) > 0:
-        raise InputError(f"pixel_size_m={pixel_size_m} is out of range; choose more than 0.")
     pixel_area = math.prod(size)
     min_size = settings.min_area_m2 / pixel_area
 
@@ -102,7 +109,7 @@ def find_crowns(
     return Crowns(ids, region_means(ids, rows[:, None]), region_means(ids, cols), area, score)
 
 
-def _sieve(canopy: Tensor, valid: Tensor | None, min_size: float, connectivity: int) -> Tensor:
+def _sieve(canopy: Tensor, valid: Array | None, min_size: float, connectivity: int) -> Tensor:
     """Drop small regions of canopy, then fill the small holes in what is left."""
     valid = torch.ones_like(canopy) if valid is None else torch.as_tensor(valid)
     regions = label_regions(canopy & valid, connectivity)
@@ -115,7 +122,7 @@ def _sieve(canopy: Tensor, valid: Tensor | None, min_size: float, connectivity: 
     return canopy | small.take(gaps[1:-1, 1:-1])
 
 
-def _surface(canopy: Tensor, brightness: Tensor | None, spacing: tuple[float, float]) -> Tensor:
+def _surface(canopy: Tensor, brightness: Array | None, spacing: tuple[float, float]) -> Tensor:
     """Depth into the canopy, raised where the canopy is brighter than its surroundings."""
 
     def mean(values: Tensor, sigma: float) -> Tensor:

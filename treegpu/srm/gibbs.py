@@ -10,6 +10,7 @@ from torch import Tensor
 
 from treegpu.ops import random
 from treegpu.ops.devices import chunk_numbers, chunks
+from treegpu.ops.replay import Replay
 from treegpu.srm.model import Model
 
 # Stands in for a temperature of zero, at which only exact ties are left to chance.
@@ -105,7 +106,7 @@ class Chain:
         limit = step_size(model)
         return Tour(sites, [step for start, stop in bounds for step in chunks(stop, limit, start)])
 
-    def sweep(self, tour: Tour, temperature: Tensor, number: int) -> tuple[Tensor, Tensor]:
+    def sweep(self, tour: Tour, temperature: Tensor, number: Tensor | int) -> tuple[Tensor, Tensor]:
         """Redraw each of the tour's sub-pixels from its exact conditional distribution.
 
         Args:
@@ -130,6 +131,10 @@ class Chain:
             totals.scatter_add_(1, sites.member.expand(2, -1), quanta)
         energies = totals.to(temperature.dtype) * _QUANTUM
         return energies[0], energies[1]
+
+    def sweeps(self, tour: Tour) -> Replay:
+        """:meth:`sweep` over one tour, whose thousands of small kernels CUDA can replay as one."""
+        return Replay(lambda *own: torch.stack(self.sweep(tour, *own)), self.padded.device)
 
     def _redraw(self, sites: Sites, draw: Tensor, coldness: Tensor) -> Tensor:
         labels = self.padded.view(-1)

@@ -1,5 +1,6 @@
 """Super-resolution mapping from tensors."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError
-from treegpu.ops.devices import full_precision, in_batches
+from treegpu.ops.devices import Array, Progress, full_precision, in_batches
 from treegpu.settings.srm import SrmSettings
 from treegpu.srm.annealing import Trace
 from treegpu.srm.batch import Batch, Settings
@@ -37,14 +38,14 @@ class SrmResult:
 
 
 def super_resolve(
-    image: Tensor,
+    image: Array,
     statistics: ClassStatistics,
     *,
-    pan: Tensor | None = None,
+    pan: Array | None = None,
     settings: Settings = None,
     seed: int | Sequence[int] = 0,
     footprint: Footprint | None = None,
-    progress: Callable[[], object] | None = None,
+    progress: Progress | None = None,
 ) -> SrmResult:
     """Find the fine class map of least posterior energy (Tolpekin 2010, section 2).
 
@@ -59,7 +60,7 @@ def super_resolve(
         settings: Within a batch, the grid, window and solver must agree.
         seed: Fixes every random draw.
         footprint: The fine grid, where it is not simply the image's own made finer.
-        progress: Called after each sweep.
+        progress: Called with the sweeps done, and None for their unknown total.
     """
     batch = Batch(image, statistics, pan, settings, seed, footprint)
     tuned: dict[tuple[object, ...], SrmSettings] = {}
@@ -76,17 +77,18 @@ def super_resolve(
                     footprint=batch.footprint,
                 )
             batch.settings[member] = replace(own, lam=tuned[key].lam, lam_pan=tuned[key].lam_pan)
-    maps, traces = batch.solve(progress, traced=True)
+    sweeps = itertools.count(1)
+    maps, traces = batch.solve(progress and (lambda: progress(next(sweeps), None)), traced=True)
     energies = batch.image.new_tensor([trace.energy[-1] for trace in traces])
     return SrmResult(batch.shaped(maps), batch.shaped(energies), traces, tuple(batch.settings))
 
 
 def energy(
-    labels: Tensor,
-    image: Tensor,
+    labels: Array,
+    image: Array,
     statistics: ClassStatistics,
     *,
-    pan: Tensor | None = None,
+    pan: Array | None = None,
     settings: Settings = None,
     footprint: Footprint | None = None,
 ) -> Tensor:
@@ -98,11 +100,11 @@ def energy(
 
 
 def posterior(
-    labels: Tensor,
-    image: Tensor,
+    labels: Array,
+    image: Array,
     statistics: ClassStatistics,
     *,
-    pan: Tensor | None = None,
+    pan: Array | None = None,
     settings: Settings = None,
     footprint: Footprint | None = None,
 ) -> Tensor:
@@ -116,19 +118,23 @@ def posterior(
     return _of_maps(marginals, labels, image, statistics, pan, settings, footprint)
 
 
-def energy_by_site(
+def posterior_and_energy(
     labels: Tensor, image: Tensor, statistics: ClassStatistics, **problem: Any
 ) -> Tensor:
-    """Each sub-pixel's part of the total energy, so that the parts of tiles add up."""
-    return _of_maps(Model.energy_by_site, labels, image, statistics, **problem)
+    """:func:`posterior`, and one more plane: each sub-pixel's part of the total energy."""
+
+    def both(model: Model, maps: Tensor) -> Tensor:
+        return torch.cat([marginals(model, maps), model.energy_by_site(maps)[:, None]], 1)
+
+    return _of_maps(both, labels, image, statistics, **problem)
 
 
 def _of_maps(
     measure: Callable[[Model, Tensor], Tensor],
-    labels: Tensor,
-    image: Tensor,
+    labels: Array,
+    image: Array,
     statistics: ClassStatistics,
-    pan: Tensor | None,
+    pan: Array | None,
     settings: Settings,
     footprint: Footprint | None,
 ) -> Tensor:

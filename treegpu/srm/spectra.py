@@ -7,7 +7,7 @@ from torch import Tensor
 
 from treegpu.errors import InputError
 from treegpu.ops import symmetric
-from treegpu.ops.devices import as_float, full_precision
+from treegpu.ops.devices import Array, as_float, full_precision
 from treegpu.srm.statistics import ClassStatistics
 
 
@@ -94,7 +94,7 @@ def check_bands(image: Tensor, statistics: ClassStatistics) -> None:
         )
 
 
-def maximum_likelihood(image: Tensor, statistics: ClassStatistics) -> Tensor:
+def maximum_likelihood(image: Array, statistics: ClassStatistics) -> Tensor:
     """Give each pixel its most likely class, with equal priors.
 
     Args:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError, warn
+from treegpu.ops.devices import Array
 from treegpu.settings.srm import MAX_BANDS, MAX_CLASSES
 
 # Smallest variance kept in any direction, as a share of the variance over all samples.
@@ -71,7 +72,7 @@ class ClassStatistics:
 
 
 def estimate_statistics(
-    samples: Mapping[str, Tensor], pan_samples: Mapping[str, Tensor] | None = None
+    samples: Mapping[str, Array], pan_samples: Mapping[str, Array] | None = None
 ) -> ClassStatistics:
     """Estimate class statistics from pure pixels. Samples holding NaN are left out.
 
@@ -97,7 +98,7 @@ def _check_class_count(classes: int) -> None:
         )
 
 
-def _moments(samples: Mapping[str, Tensor], source: str) -> tuple[Tensor, Tensor]:
+def _moments(samples: Mapping[str, Array], source: str) -> tuple[Tensor, Tensor]:
     groups = [torch.as_tensor(values).cpu().double() for values in samples.values()]
     groups = [values[:, values.isfinite().all(0)] for values in groups]
     bands = len(groups[0])
@@ -137,5 +138,5 @@ def _moments(samples: Mapping[str, Tensor], source: str) -> tuple[Tensor, Tensor
     return torch.stack([values.mean(1) for values in groups]), (cov + cov.mT) / 2 * units
 
 
-def _listed(samples: Mapping[str, Tensor], chosen: Tensor) -> str:
+def _listed(samples: Mapping[str, Array], chosen: Tensor) -> str:
     return ", ".join(name for name, take in zip(samples, chosen.tolist(), strict=True) if take)

@@ -13,8 +13,8 @@ from affine import Affine
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from treegpu.io.grid import Grid, Window
-from treegpu.io.trees import outlines
+from treegpu.io.grid import Window
+from treegpu.shapes import outlines
 from treegpu.tiling.store import Arrays
 
 Regions = tuple[np.ndarray, np.ndarray]
@@ -62,7 +62,7 @@ def pieces(
         if connectivity == 8 or down * right == 0:
             met = beyond & (ids[row + 1 + down, col + 1 + right] == inner[row, col])
             links.append([piece[met], place[met] + down * width + right])
-    polygons = outlines(own, Grid(core.shape, Affine.translation(core.left, core.top)))
+    polygons = outlines(own, Affine.translation(core.left, core.top))
     wkb = shapely.to_wkb(polygons).tolist()
     return {
         "sums": sums,

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from treegpu.errors import InputError
-from treegpu.ops.devices import as_float, chunk_numbers, chunks, full_precision
+from treegpu.ops.devices import Array, as_float, chunk_numbers, chunks, full_precision
 from treegpu.ops.filters import filled
 from treegpu.settings.water import MAX_RATIO, KrigingSettings
 from treegpu.water.coregionalisation import POINTS, Coregionalisation
@@ -198,8 +198,8 @@ def _continued(fine: Tensor, ratio: int, window: int) -> Tensor:
 
 
 def downscale(
-    image: Tensor,
-    covariate: Tensor,
+    image: Array,
+    covariate: Array,
     *,
     model: Coregionalisation | None = None,
     settings: KrigingSettings | None = None,

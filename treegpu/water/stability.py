@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from treegpu.ops.fusion import fused
+
 # Brutsaert's 1999 constants. In unstable air, x is the cube root of -height / (A L).
 _A, _B = 0.33, 0.41
 _C = _B * _A ** (1 / 3)
@@ -32,19 +34,21 @@ class Span:
 def unstable_wind(span: Span) -> Profile:
     """``neutral - Pm(top / L) + Pm(bottom / L)``, with the two ends' logarithms taken as one."""
     top, bottom = ((own / _A).log_().div_(3).exp_() for own in (span.top_m, span.bottom_m))
+    return lambda log_inverse: _wind_integral(log_inverse, span.neutral, bottom, top)
 
-    def profile(log_inverse: Tensor) -> Tensor:
-        root = (log_inverse / 3).exp_()
-        high, low = (top * root).clamp_(max=_MAX_X), root.mul_(bottom).clamp_(max=_MAX_X)
-        rise, both = high - low, (high - 0.5).mul_(low - 0.5).add_(0.75)
-        # This is a right angle less the difference of the two arctangents.
-        angle = both.div_(rise).mul_(2 / math.sqrt(3)).atan_()
-        total = torch.add(span.neutral, angle.sub_(math.pi / 2), alpha=math.sqrt(3) * _C)
-        total.add_(rise, alpha=3 * _C).sub_(rise.div_(low + 1).log1p_(), alpha=1 + _C)
-        high, low = (own.sub_(0.5).square_().add_(0.75) for own in (high, low))
-        return total.sub_(high.div_(low).log_(), alpha=1 - _C / 2)
 
-    return profile
+# Fused, it saves some 10 ns a value on two cores, and a cold compile costs about 35 s.
+@fused(pays_after=3e9)
+def _wind_integral(log_inverse: Tensor, neutral: Tensor, bottom: Tensor, top: Tensor) -> Tensor:
+    root = (log_inverse / 3).exp_()
+    high, low = (top * root).clamp_(max=_MAX_X), root.mul_(bottom).clamp_(max=_MAX_X)
+    rise, both = high - low, (high - 0.5).mul_(low - 0.5).add_(0.75)
+    # This is a right angle less the difference of the two arctangents.
+    angle = both.div_(rise).mul_(2 / math.sqrt(3)).atan_()
+    total = torch.add(neutral, angle.sub_(math.pi / 2), alpha=math.sqrt(3) * _C)
+    total.add_(rise, alpha=3 * _C).sub_(rise.div_(low + 1).log1p_(), alpha=1 + _C)
+    high, low = (own.sub_(0.5).square_().add_(0.75) for own in (high, low))
+    return total.sub_(high.div_(low).log_(), alpha=1 - _C / 2)
 
 
 def unstable_heat(span: Span) -> Profile:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from treegpu.ops.devices import as_float
+from treegpu.ops.devices import Array, as_float
 
 # The side of the blocks in which water vapour is estimated: about ten thermal pixels.
 BLOCK_PX = 33
@@ -28,7 +28,7 @@ _MAX_VAPOUR_CM = 6.3
 _LEAST_VARIANCE_K2 = 0.01
 
 
-def brightness_temperature(radiance: Tensor, k1: float, k2: float) -> Tensor:
+def brightness_temperature(radiance: Array, k1: float, k2: float) -> Tensor:
     """In kelvin, from W/m²/sr/µm; NaN where the radiance is not positive."""
     radiance = as_float(radiance)
     return (k2 / (k1 / radiance).log1p_()).masked_fill_(radiance <= 0, torch.nan)
@@ -71,7 +71,7 @@ def single_channel(
     return brightness_k + brightness_k**2 / slope * excess
 
 
-def water_vapour(band10_k: Tensor, band11_k: Tensor, side: int = BLOCK_PX) -> Tensor:
+def water_vapour(band10_k: Array, band11_k: Array, side: int = BLOCK_PX) -> Tensor:
     """For each block of ``(H, W)`` images, from its bands' covariance ratio (Ren 2014).
 
     Cloud and water must be NaN. A block that is flat, mostly missing or implausible gives NaN.

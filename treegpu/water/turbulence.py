@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError
-from treegpu.ops.devices import as_float, chunk_numbers, chunks
+from treegpu.ops.devices import Array, as_float, chunk_numbers, chunks
 from treegpu.settings.water import SebsSettings
 from treegpu.water import stability
 from treegpu.water.fao import psychrometric_kpa, saturation_kpa, saturation_slope_kpa
@@ -77,7 +77,7 @@ def vaporisation_j_kg(temperature_k: Any) -> Any:
 
 
 def sebs(
-    temperature_k: Tensor,
+    temperature_k: Array,
     available_w_m2: Values,
     air: Air,
     canopy: Canopy,

@@ -20,11 +20,12 @@ from treegpu.detect.learned.crops import BATCH, CROP_PX, Crops, Sheet
 from treegpu.detect.learned.network import Network, random_weights
 from treegpu.detect.learned.tops import zoom
 from treegpu.detect.learned.training import Checkpoints, Schedule, train
-from treegpu.detect.model import Fit, Model, Progress
+from treegpu.detect.model import Fit, Model
 from treegpu.detect.stack import Stack, completed
 from treegpu.detect.storage import BUILT_IN, built_in
 from treegpu.detect.template_search import crowns_are_bright
 from treegpu.errors import InputError, warn
+from treegpu.ops.devices import Progress
 from treegpu.ops.resampling import rescaled
 from treegpu.settings.detect import DetectSettings
 

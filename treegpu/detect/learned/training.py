@@ -10,8 +10,8 @@ from torch.nn import functional
 
 from treegpu.detect.learned.crops import Crops
 from treegpu.detect.learned.network import log_odds
-from treegpu.detect.model import Progress
 from treegpu.errors import ConvergenceError
+from treegpu.ops.devices import Progress
 
 STAGE_STEPS = 100
 _WARM_UP_STEPS = 40
