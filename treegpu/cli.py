@@ -8,6 +8,7 @@ from typing import NoReturn
 from treegpu import __version__
 from treegpu.config.commands import COMMANDS, Command, Doctor, Srm
 from treegpu.errors import InputError, TreegpuError, suggest
+from treegpu.settings.fields import shown
 from treegpu.settings.schema import leaves
 
 
@@ -91,7 +92,7 @@ def _help(kind: type[Command]) -> str:
 
     common = list(leaves(Command))
     rows = [
-        (f"{key}={_shown(field.default)}", field.metadata["help"])
+        (f"{key}={shown(field.default)}", field.metadata["help"])
         for key, field in sorted(leaves(kind).items(), key=lambda i: (i[0] in common, "." in i[0]))
     ]
     if names := presets(kind):
@@ -105,7 +106,3 @@ def _help(kind: type[Command]) -> str:
         + "\n  --batch         the same sweep's table alone, solved as one batch"
         * (kind is Srm)
     )
-
-
-def _shown(default: object) -> str:
-    return "null" if default is None else str(default).lower()

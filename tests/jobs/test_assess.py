@@ -32,7 +32,7 @@ def test_shapes_are_a_reference(treegpu, files, scene):
 
 
 def test_an_image_is_no_class_map(treegpu, files):
-    assert "no class map" in treegpu.refuses(
+    assert "not classes" in treegpu.refuses(
         "assess", result=files["pan"], reference=files["training"]
     )
     assert "4 bands" in treegpu.refuses(

@@ -7,8 +7,6 @@ from skimage.measure import label, regionprops
 
 from tests.helpers import read
 from treegpu import srm
-from treegpu.io.grid import Window
-from treegpu.jobs.srm_scene import moved_to
 from treegpu.tiling.seams import Seams, pieces
 from treegpu.tiling.windows import Needs, cut
 
@@ -24,12 +22,9 @@ def test_regions_across_any_number_of_seams_come_out_whole(seed, connectivity):
     seams, found = Seams(), []
     for tile in cut(mask.shape, 8, Needs(2, 0)):
         ids = label(mask[tile.padded.slices], connectivity=connectivity // 4)
-        top, left, rows, cols = tile.core
-        ringed = moved_to(ids, tile.padded, Window(top - 1, left - 1, rows + 2, cols + 2))
-        found.append(
-            seams.add(pieces(ringed, np.ones((rows, cols)), tile.core, mask.shape, connectivity))
-        )
-    shapes, sums = (np.concatenate(own, -1) for own in zip(*found, *seams.joined(), strict=True))
+        own = pieces(tile.ringed(ids), tile.core, mask.shape, connectivity)
+        found += seams.add(own, tile.core, mask.shape)
+    shapes, sums = (np.concatenate(own, -1) for own in zip(*found, strict=True))
     expected = [
         (r.area, *np.add(r.centroid, 0.5))
         for r in regionprops(label(mask, connectivity=connectivity // 4))

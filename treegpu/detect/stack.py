@@ -10,7 +10,7 @@ from torch import Tensor
 
 from treegpu.detect import features, outlines, sizes
 from treegpu.detect.blobs import blob_candidates
-from treegpu.detect.learned.tops import heat_odds, heat_tops
+from treegpu.detect.learned.tops import has_detail, heat_odds, heat_tops
 from treegpu.detect.maxima import maxima_candidates
 from treegpu.detect.model import Model
 from treegpu.detect.rendering import synthetic_templates
@@ -104,6 +104,7 @@ class Stack:
             level = self.moments.mean.expand(len(self.images), -1)
             odds = heat_odds(network, self.images, tuple(self.bands), level, settings.learned.views)
             trees = heat_tops(odds.to(self.images.dtype), self.images.shape, least)
+            trees = trees[has_detail(self.images, trees)]
         elif settings.method == "maxima":
             trees = maxima_candidates(self.surface, pixel_m, self.diameters_m, settings.maxima)
         else:

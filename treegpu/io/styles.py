@@ -1,8 +1,12 @@
-"""Layer styles that QGIS applies when it opens a GeoPackage."""
+"""Styles that QGIS applies when it opens a file."""
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, tostring
+
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
 
 Colour = tuple[int, int, int]
 
@@ -34,6 +38,25 @@ def by_range(column: str, edges: Sequence[float], colours: Sequence[Colour]) -> 
         label = f"{low:.3g} to {high:.3g}"
         SubElement(ranges, "range", lower=f"{low}", upper=f"{high}", label=label, symbol=str(k))
     return _style("graduatedSymbol", [*map(_filled, colours)], ranges, attr=column)
+
+
+def write_ramp(raster: Path, ramp: str, low: float, high: float) -> None:
+    """Colour a raster's first band by one of matplotlib's ramps, through a file beside it."""
+    root = Element("qgis", version="3.22.0", styleCategories="Symbology")
+    ends = {"classificationMin": str(low), "classificationMax": str(high)}
+    renderer = SubElement(
+        SubElement(root, "pipe"), "rasterrenderer", ends, type="singlebandpseudocolor", band="1"
+    )
+    shader = SubElement(
+        SubElement(renderer, "rastershader"), "colorrampshader", colorRampType="INTERPOLATED",
+        minimumValue=str(low), maximumValue=str(high),
+    )  # fmt: skip
+    for step in range(9):
+        value, colour = low + (high - low) * step / 8, to_hex(colormaps[ramp](step / 8))
+        SubElement(
+            shader, "item", value=str(value), label=f"{value:.4g}", color=colour, alpha="255"
+        )
+    raster.with_suffix(".qml").write_text(tostring(root, "unicode"), encoding="utf-8")
 
 
 def _filled(colour: Colour) -> Element:

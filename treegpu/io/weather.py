@@ -204,8 +204,9 @@ def _unit(name: str, title: str, below: str, station: StationSettings) -> str | 
         or titled
         or below
     )
-    unit = unit_named(text, quantity) if text.strip() else None
-    if text.strip() and unit is None:
+    text = text.strip("- ")
+    unit = unit_named(text, quantity) if text else None
+    if text and unit is None:
         raise InputError(
             f"the unit {text} of {name} is not known; give station.units={{{name}:UNIT}} with one "
             f"of {', '.join(quantity.units)}."

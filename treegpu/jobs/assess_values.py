@@ -14,13 +14,14 @@ from treegpu.io.classmap import MAX_CODES
 from treegpu.io.geotiff import streamed_values
 from treegpu.io.grid import Grid
 from treegpu.io.raster import Raster, resample, strips
+from treegpu.io.styles import write_ramp
 from treegpu.io.values import Layer
 from treegpu.io.vector import is_vector
 from treegpu.jobs.fine_grid import placed_on
 from treegpu.jobs.run import Outcome, Run
 from treegpu.jobs.sources import as_arrays, from_arrays
 from treegpu.report import overview
-from treegpu.report.values import agreement_page
+from treegpu.report.values import agreement_page, limits_of
 from treegpu.tiling.store import Arrays
 from treegpu.tiling.windows import Needs, Tile
 
@@ -121,6 +122,8 @@ def run(config: Assess, path: Path, job: Run) -> Outcome:
             f"the two average {mean:.4g} and {true:.4g}; if their units differ, set "
             "reference_scale."
         )
+    widest = max(map(abs, limits_of(view.values[0] - view.values[1])))
+    write_ramp(job.folder / "error.tif", "RdBu_r", -widest, widest)
     with job.stage("report"):
         page = agreement_page(path.name, accuracy, *view.values)
     return Outcome({"accuracy": accuracy}, page)

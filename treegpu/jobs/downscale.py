@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from treegpu.config.commands import Downscale
-from treegpu.errors import InputError
+from treegpu.errors import InputError, warn
 from treegpu.io.raster import Raster
+from treegpu.io.styles import write_ramp
 from treegpu.io.values import Layer
 from treegpu.jobs.downscaling import Cokriging, Pair, fit_models, write_fine
 from treegpu.jobs.fine_grid import placed_on
 from treegpu.jobs.run import Outcome, Run
 from treegpu.report import overview
 from treegpu.report.downscaling import downscale_page, model_entries
+from treegpu.report.values import limits_of
 
 _MAX_BANDS = 16
 
@@ -32,9 +34,16 @@ def run(config: Downscale, job: Run) -> Outcome:
             )
         covariate = placed_on(Raster.open(config.covariate, "covariate", bands=config.bands), image)
         pair, layers = Pair.of(image.grid, Layer.single(covariate, "ndvi")), Layer.bands(image)
+        least, low, high = layers[0].quantiles(0, 0.4, 0.9)
+        if least <= 0 and low - least > 10 * (high - low) > 0:
+            warn(
+                f"image holds {least:g} among values near {low:.4g}; if that is fill, tag it as "
+                "nodata."
+            )
     fits = fit_models(pair, layers, config.kriging, job)
     task = Cokriging(pair, layers, [model for _, model in fits], config.kriging.window)
     view = write_fine(task, job.folder / "downscaled.tif", image.roles, job)
+    write_ramp(job.folder / "downscaled.tif", "inferno", *limits_of(view.values[0]))
     with job.stage("report"):
         fine_m, known = pair.nested(pair.shared).pixel_size_m[1], np.isfinite(view.values[1])
         summary = {

@@ -11,6 +11,7 @@ from treegpu.errors import InputError, warn
 from treegpu.io.dates import zoned_time
 from treegpu.io.landsat import Landsat
 from treegpu.io.raster import Raster
+from treegpu.io.styles import write_ramp
 from treegpu.io.values import Layer
 from treegpu.io.weather import read_weather
 from treegpu.jobs import downscaling
@@ -21,6 +22,7 @@ from treegpu.jobs.et_zones import read_zones, write_zones, zone_entries
 from treegpu.jobs.run import Outcome, Run
 from treegpu.report.downscaling import model_entries, variogram_section
 from treegpu.report.page import Section
+from treegpu.report.values import limits_of
 from treegpu.report.water import et_page
 from treegpu.settings.water import MAX_RATIO
 
@@ -70,6 +72,7 @@ def run(config: Et, job: Run) -> Outcome:
     if zones is not None:
         tables = write_zones(zones, et, potential, thermal_m2, config, job)
         summary |= {name: zone_entries(table) for name, table in tables.items()}
+    write_ramp(job.folder / "et.tif", "YlGnBu", *limits_of(shown))
     with job.stage("report"):
         page = et_page(summary, (et.grid, shown), balanced.view.values, tables, sections)
     return Outcome(summary, page)

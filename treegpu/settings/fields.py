@@ -24,3 +24,8 @@ def within(key: str, value: float | None, low: float, high: float = math.inf) ->
     """Refuse a number outside a range; None passes."""
     remedy = f"choose {low:g} or more" if high == math.inf else f"choose {low:g} to {high:g}"
     require(value is None or (low <= value <= high and value < math.inf), key, value, remedy)
+
+
+def shown(default: object) -> str:
+    """A default as it is typed."""
+    return "null" if default is None else str(default).lower()

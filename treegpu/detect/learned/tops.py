@@ -9,6 +9,7 @@ from torch.nn import functional
 from treegpu.detect.learned.channels import channels
 from treegpu.detect.learned.network import CELL_PX, GRAIN_PX, Network, log_odds
 from treegpu.detect.trees import Trees
+from treegpu.ops.filters import sample
 from treegpu.ops.peaks import interior_peaks, neighbourhoods, vertex
 
 # Training varies the scale by more than this, so pixels this near the network's stay as they are.
@@ -50,3 +51,14 @@ def heat_tops(odds: Tensor, shape: torch.Size, least: float) -> Trees:
         for cell, offset, side in zip((row, col), vertex(patch), shape[-2:], strict=True)
     )
     return Trees(index, row, col, torch.full_like(row, math.nan), patch[1, 1].sigmoid())
+
+
+def has_detail(images: Tensor, trees: Trees) -> Tensor:
+    """Which trees lie on ground that varies at all. What a network sees in a blank is chance."""
+    steps, bands = images.new_tensor([-4.0, -1.0, 0.0, 1.0, 4.0]), images.shape[1]
+    plane = trees.image * bands + torch.arange(bands, device=images.device)[:, None, None, None]
+    around = sample(
+        images.flatten(0, 1), plane, trees.row + steps[:, None, None], trees.col + steps[:, None]
+    )
+    middle = around[:, 2:3, 2:3]
+    return ((around - middle).abs() > 1e-5 * middle.abs()).flatten(0, 2).any(0)
