@@ -1,5 +1,9 @@
-"""Each detector's pooled accuracy on tiles that it was not fitted on. Takes about five minutes."""
+"""Each detector's pooled accuracy on tiles that it was not fitted on. Takes about ten minutes.
 
+Arguments choose the methods.
+"""
+
+import sys
 from collections.abc import Iterator, Sequence
 from types import ModuleType
 
@@ -31,7 +35,7 @@ def scored(
 
 def rows(data: ModuleType, diameters_m: tuple[float, float]) -> Iterator[list[str]]:
     train, val = data.examples("train"), data.examples("val")
-    for method in ("blobs", "templates", "maxima", "learned"):
+    for method in sys.argv[1:] or ("learned", "blobs", "templates", "maxima"):
         settings = detect.DetectSettings(method=method)
         plain = detect.Model(detect.DetectSettings(method=method, crown_diameter_m=diameters_m))
         unfitted = scored(plain, val, data.BANDS)
@@ -52,18 +56,11 @@ def rows(data: ModuleType, diameters_m: tuple[float, float]) -> Iterator[list[st
 
 def main() -> None:
     shared.require()
-    header = [
-        "Method",
-        "F, not fitted",
-        "F, `verify=false`",
-        "F, fitted",
-        "Precision",
-        "Recall",
-        "Off, m",
-    ]
-    for data, diameters in ((naip, (3, 15)), (palms, (3, 14))):
-        print(f"{data.__name__}, crown_diameter_m={list(diameters)} where not fitted\n")
-        print_table(header, rows(data, diameters))
+    scores = ["F, not fitted", "F, `verify=false`", "F, fitted", "Precision", "Recall", "Off, m"]
+    cases = (("NAIP", naip, (3, 15)), ("Oil palm", palms, (3, 14)))
+    print_table(
+        ["Data", "Method", *scores], ([name, *row] for name, *own in cases for row in rows(*own))
+    )
 
 
 if __name__ == "__main__":

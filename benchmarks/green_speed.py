@@ -23,7 +23,7 @@ from treegpu.io.grid import Grid
 
 SCALE = 30
 # The peer's threshold and least size that give about as many segments as SCALE does.
-PEER = ("threshold=0.05", "minsize=25", "memory=2000")
+PEER = ("threshold=0.04", "minsize=25", "memory=2000")
 
 
 def grass(mapset: Path, *words: str) -> str:

@@ -243,7 +243,7 @@ def test_units_of_ready_made_rasters_are_checked(treegpu, ready, tmp_path):
 
 @pytest.mark.parametrize(
     ("pixel", "shift", "slack"),
-    [(250, (750, 250), 1e-3), (250, (125, 375), 0.01), (270, (0, 0), 0.01)],
+    [(250, (750, 250), 1e-3), (250, (125, 375), 1e-3), (270, (0, 0), 1e-3)],
 )
 def test_downscaling_keeps_the_coarse_means_on_offset_grids(treegpu, tmp_path, pixel, shift, slack):
     coarse = block_means(np.stack([TRUTH, 2 * TRUTH[::-1]]), 4)

@@ -53,7 +53,7 @@ class LayerWriter:
                 "f_table_catalog": "", "f_table_schema": "", "f_table_name": self.layer,
                 "f_geometry_column": "geom", "styleName": self.layer, "styleQML": self.style,
                 "styleSLD": "", "useAsDefault": True, "description": "", "owner": "", "ui": "",
-                "update_time": pd.Timestamp(0),
+                "update_time": pd.Timestamp(0, tz="UTC"),
             }  # fmt: skip
             more = "layer_styles" in pyogrio.list_layers(self.path)[:, 0]
             _write(

@@ -90,7 +90,7 @@ def read_weather(path: str, station: StationSettings) -> Records:
         unit = _unit(name, table.titles[columns[name]], below.get(columns[name], ""), station)
         if unit is None:
             unit = (
-                "mj/m2"
+                "MJ/m²"
                 if name == "radiation" and step_s == _DAY_S
                 else next(iter(QUANTITIES[name].units))
             )

@@ -21,14 +21,14 @@ class Quantity:
         return re.fullmatch(self.names, name) is not None
 
 
-_DEGREES = {"c": (1, 0.0), "k": (1, -273.15), "f": (5 / 9, -160 / 9)}
+_DEGREES = {"°C": (1, 0.0), "K": (1, -273.15), "°F": (5 / 9, -160 / 9)}
 _PERCENT = {"%": (1, 0.0), "fraction": (100, 0.0)}
 _PRESSURE = {
-    "kpa": (1, 0.0),
-    "hpa": (0.1, 0.0),
-    "pa": (0.001, 0.0),
-    "mmhg": (0.13332, 0.0),
-    "inhg": (3.3864, 0.0),
+    "kPa": (1, 0.0),
+    "hPa": (0.1, 0.0),
+    "Pa": (0.001, 0.0),
+    "mmHg": (0.13332, 0.0),
+    "inHg": (3.3864, 0.0),
 }
 _SPEED = {
     "m/s": (1, 0.0),
@@ -39,18 +39,18 @@ _SPEED = {
 }
 # Sums are in joules a square metre, over a row's interval unless they say otherwise.
 SUMS = {
-    "mj/m2": (1e6, 0.0),
-    "kj/m2": (1e3, 0.0),
-    "j/cm2": (1e4, 0.0),
-    "wh/m2": (3600, 0.0),
-    "kwh/m2": (3.6e6, 0.0),
+    "MJ/m²": (1e6, 0.0),
+    "kJ/m²": (1e3, 0.0),
+    "J/cm²": (1e4, 0.0),
+    "Wh/m²": (3600, 0.0),
+    "kWh/m²": (3.6e6, 0.0),
     "ly": (41840, 0.0),
 }
 _LIGHT = {
-    "w/m2": (1, 0.0),
-    "kw/m2": (1e3, 0.0),
-    "mj/m2/h": (1e6 / 3600, 0.0),
-    "mj/m2/day": (1e6 / 86400, 0.0),
+    "W/m²": (1, 0.0),
+    "kW/m²": (1e3, 0.0),
+    "MJ/m²/h": (1e6 / 3600, 0.0),
+    "MJ/m²/day": (1e6 / 86400, 0.0),
     **SUMS,
 }
 
@@ -95,11 +95,11 @@ QUANTITIES = {
     ),
 }
 _SPELLINGS = {
-    "c": "°?c|degc|celsius|degreesc|oc", "k": "°?k|kelvin", "f": "°?f|degf|fahrenheit|degreesf",
-    "%": "%|percent|pct", "hpa": "hpa|mbar|mb", "m/s": "ms1?|mps", "km/h": "kmhr?1?|kph",
-    "knots": "knots?|kts?|kn", "km/day": "kmd(ay)?1?", "w/m2": "w(sq)?m2?", "h": "h|hrs?|hours?",
-    "min": "min|minutes", "mj/m2/h": "mjm2h(r|our)?1?", "mj/m2/day": "mjm2d(ay)?1?",
-    "kwh/m2": "kwhm2(d|day)?", "ly": "ly|langleys?|lyday",
+    "°C": "°?c|degc|celsius|degreesc|oc", "K": "°?k|kelvin", "°F": "°?f|degf|fahrenheit|degreesf",
+    "%": "%|percent|pct", "hPa": "hpa|mbar|mb", "m/s": "ms1?|mps", "km/h": "kmhr?1?|kph",
+    "knots": "knots?|kts?|kn", "km/day": "kmd(ay)?1?", "W/m²": "w(sq)?m2?", "h": "h|hrs?|hours?",
+    "min": "min|minutes", "MJ/m²/h": "mjm2h(r|our)?1?", "MJ/m²/day": "mjm2d(ay)?1?",
+    "kWh/m²": "kwhm2(d|day)?", "ly": "ly|langleys?|lyday",
 }  # fmt: skip
 
 

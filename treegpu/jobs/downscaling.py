@@ -26,8 +26,9 @@ from treegpu.water.cokriging import cokrige, reach_cells
 from treegpu.water.variograms import COARSE_STEPS, Variograms, block_means
 
 _MAX_SURVEYED = 48
-# Rounds that restore the coarse means where the two grids do not nest.
-_CORRECTIONS = 10
+# Rounds that restore the coarse means where the two grids do not nest. Spreading a residual and
+# averaging it again keeps from a quarter to all of it, and Chebyshev's gains suit that range.
+_CORRECTIONS = (1 / (0.625 + 0.375 * np.cos(np.pi * (np.arange(10) + 0.5) / 10))).tolist()
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ class Cokriging:
     def needs(self) -> Needs:
         nests = self.pair.fine.grid.nested_offset(self.pair.nested(self.pair.shared))
         return Needs(
-            0 if nests else (_CORRECTIONS // 2 + 1) * self.pair.ratio, 100 * len(self.layers)
+            0 if nests else (len(_CORRECTIONS) // 2 + 1) * self.pair.ratio, 100 * len(self.layers)
         )
 
     def _cells(self, tile: Tile) -> Window | None:
@@ -151,11 +152,10 @@ class Cokriging:
             found[:, np.isnan(data[0])] = np.nan
             # A coarse pixel that the covariate covers only in part need not equal that part's mean.
             covered = block_means(fine, self.pair.ratio).isfinite().cpu().numpy()
-            for _ in range(0 if exact else _CORRECTIONS):
+            for gain in () if exact else _CORRECTIONS:
                 residual = (data[1] - resample(found[:count], grid, whole, "average")) * covered
-                found[:count] += np.nan_to_num(
-                    resample(np.nan_to_num(residual), whole, grid, "nearest")
-                )
+                spread = resample(np.nan_to_num(residual), whole, grid, "average")
+                found[:count] += gain * np.nan_to_num(spread)
         return {"values": found[:count, *tile.inner], "variance": found[count:, *tile.inner]}
 
 

@@ -20,6 +20,7 @@ from treegpu.jobs.et_balance import Balanced, Balancing, write_balance
 from treegpu.jobs.et_sources import FromLandsat, ReadyMade, as_ndvi, from_landsat, ready_made
 from treegpu.jobs.et_zones import read_zones, write_zones, zone_entries
 from treegpu.jobs.run import Outcome, Run
+from treegpu.ops.moments import Moments
 from treegpu.report.downscaling import model_entries, variogram_section
 from treegpu.report.page import Section
 from treegpu.report.values import limits_of
@@ -30,7 +31,7 @@ from treegpu.settings.water import MAX_RATIO
 _MARGIN_PX = 66
 # By default, cokriging serves up to this ratio of pixel sizes, and fusion beyond.
 _KRIGING_RATIO = 8
-_LEAST_CELLS = 49
+_LEAST_THERMAL, _LEAST_SPREAD = 50, 0.03
 
 
 def run(config: Et, job: Run) -> Outcome:
@@ -51,10 +52,13 @@ def run(config: Et, job: Run) -> Outcome:
     )
     _check(flags, bool(pair))
     mean = float(balanced.moments.mean[0]) if balanced.moments.count else np.nan
+    area_m2 = float(balanced.moments.count * source.grid.pixel_area_m2())
     if pair:
         summary["route"] = route
         shown, sections = _refine(task, pair, balanced, summary, config, job)
         mean = float(np.nanmean(shown)) if np.isfinite(shown).any() else np.nan
+        fine = pair.fine.grid
+        area_m2 = float(np.isfinite(shown).mean() * np.prod(fine.shape) * fine.pixel_area_m2())
     potential, thermal_m2 = (
         config.crop_coefficient * weather.day.reference_mm,
         summary["thermal_pixel_m"] ** 2,
@@ -64,7 +68,7 @@ def run(config: Et, job: Run) -> Outcome:
         "reference_et_mm": weather.day.reference_mm,
         "kc": config.crop_coefficient,
         "potential_et_mm": potential,
-        "thermal_pixels": float(balanced.moments.count * source.grid.pixel_area_m2() / thermal_m2),
+        "thermal_pixels": area_m2 / thermal_m2,
         "flags": flags,
         "weather": _weather_entries(weather),
     }
@@ -148,6 +152,16 @@ def _check(flags: dict[str, int], finer: bool) -> None:
         )
 
 
+def _slope(local: Moments, around: Moments, thermal_share: float) -> float:
+    """ET's rise with NDVI: under the covariate if that gives a sound one, or else around it."""
+    sound = local.count * thermal_share >= _LEAST_THERMAL and local.cov[1, 1] > _LEAST_SPREAD**2
+    for own in (local, around) if sound else (around,):
+        if own.cov[0, 1] > 0 and own.cov[1, 1] > 1e-8:
+            return float(own.cov[0, 1] / own.cov[1, 1])
+    warn("ET does not rise with NDVI in this scene, so the fine map gets no detail from it.")
+    return 0.0
+
+
 def _refine(
     task: Balancing, pair: Pair, balanced: Balanced, summary: dict[str, Any], config: Et, job: Run
 ) -> tuple[np.ndarray, list[Section]]:
@@ -155,16 +169,11 @@ def _refine(
     coarse, route = job.folder / "coarse", summary["route"]
     layer, target = Layer.open(coarse / "et.tif", "out"), job.folder / "et.tif"
     if route == "fusion":
-        moments = downscaling.joint_moments(pair, layer, job)
-        if moments.count < _LEAST_CELLS:
-            warn("the covariate covers few thermal pixels, so ET's slope by NDVI is the scene's.")
-            moments = balanced.moments
-        summary["slope_mm"] = slope = float(
-            (moments.cov[0, 1] / moments.cov[1, 1]).nan_to_num(0, 0, 0)
-        )
-        return downscaling.write_fine(
-            downscaling.Fusing(pair, layer, slope), target, ["et_mm"], job, 0
-        ).values[0], []
+        thermal_share = float(pair.coarse.pixel_area_m2()) / summary["thermal_pixel_m"] ** 2
+        local = downscaling.joint_moments(pair, layer, job)
+        summary["slope_mm"] = slope = _slope(local, balanced.moments, thermal_share)
+        fusing = downscaling.Fusing(pair, layer, slope)
+        return downscaling.write_fine(fusing, target, ["et_mm"], job, 0).values[0], []
     if route == "temperature":
         layer, target = (
             Layer.open(coarse / "surface.tif", "out", "temperature_k"),

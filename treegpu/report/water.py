@@ -51,7 +51,7 @@ def et_page(
         value_map("Surface temperature (°C)", coarse[1] - 273.15, "inferno"),
     ]
     note = (
-        f"{_ROUTES.get(summary.get('route', ''), '')} The balance rests on "
+        f"{_ROUTES.get(summary.get('route', ''), '')} The map rests on "
         f"{summary['thermal_pixels']:,.0f} thermal pixels of {summary['thermal_pixel_m']:.0f} m."
     )
     sections = [Section("Evapotranspiration", note, maps)]
@@ -109,7 +109,8 @@ def _zones(name: str, table: Any, entries: dict[str, float]) -> Section:
         return Section(name.capitalize(), "There are none.")
     typical = entries["median_thermal_pixels"]
     note = (
-        f"Together they span {entries['thermal_pixels']:,.3g} thermal pixels, and a typical one "
+        f"Together they have the area of {entries['thermal_pixels']:,.3g} thermal pixels, and a "
+        "typical one "
         f"{typical:.2g}."
     )
     if typical < 1:
