@@ -96,3 +96,14 @@ def test_the_training_script_writes_both_models(data, tmp_path):
     options = ["--share", "0.0012", "--out", tmp_path, "--work", tmp_path]
     subprocess.run([sys.executable, script, tmp_path, *options], check=True)
     assert [len(read_model(tmp_path / name).bands) for name in ("rgbn", "rgb")] == [4, 3]
+
+
+def test_a_pan_band_keeps_the_colours_that_show_a_wood(treegpu, data):
+    files = {"image": data / "rotterdam/ms.tif", "pan": data / "rotterdam/pan.tif"}
+    trees = gpd.read_file(
+        treegpu("detect", **files, method="learned").out / "trees.gpkg", layer="trees"
+    )
+    boxes = gpd.read_file(data / "rotterdam/training.geojson").to_crs(trees.crs).dissolve("class")
+    counts = {name: trees.within(own).sum() for name, own in boxes.geometry.items()}
+    assert counts["tree"] >= 4
+    assert counts["grass"] + counts["bright_surface"] <= 1

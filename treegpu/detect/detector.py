@@ -9,7 +9,7 @@ from torch import Tensor
 from treegpu.detect import sizes
 from treegpu.detect.blobs import scale_ladder
 from treegpu.detect.learned.network import GRAIN_PX, REACH_PX
-from treegpu.detect.learned.tops import zoom
+from treegpu.detect.learned.tops import AROUND_PX, zoom
 from treegpu.detect.maxima import window_sides
 from treegpu.detect.model import Model
 from treegpu.detect.scalespace import coarsest_step
@@ -108,7 +108,7 @@ def reach_px(pixel_m: tuple[float, float], bands: Sequence[str], model: Model) -
         _check_pixels(pixel_m, model)
         _, own_m, align = _network_grid(pixel_m, model)
         high = settings.diameters_m[1]
-        tops = REACH_PX * max(own_m) + 3 * (settings.min_distance_m or 0)
+        tops = (REACH_PX + AROUND_PX) * max(own_m) + 3 * (settings.min_distance_m or 0)
         return math.ceil((max(tops, 2.5 * high) + high + align * max(own_m)) / min(pixel_m)) + 2, 1
     unit = math.sqrt(math.prod(pixel_m))
     low, high = visible_diameters(settings, unit)

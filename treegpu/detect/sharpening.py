@@ -1,16 +1,18 @@
-"""Gram-Schmidt sharpening (Laben and Brower)."""
+"""Sharpening with a pan band."""
 
 import torch
 from torch import Tensor
 
 from treegpu.errors import InputError
 from treegpu.ops.devices import Array, as_float
+from treegpu.ops.indices import ratio
 from treegpu.ops.moments import Moments
 
 
 def sharpen(image: Array, pan: Array, *, moments: Moments | None = None) -> Tensor:
     """Give ``(K, H, W)`` bands, already resampled to pan's grid, the detail of ``(H, W)`` pan.
 
+    This is Gram-Schmidt sharpening (Laben and Brower).
     Pan is scaled to the mean and spread of the bands' average, and takes that average's place in
     each band in proportion to the band's regression on it. Band means are kept. The result is NaN
     where either input is; if either is constant, the bands come back as they are. For a tile,
@@ -31,3 +33,9 @@ def sharpen(image: Array, pan: Array, *, moments: Moments | None = None) -> Tens
     stretch = torch.where(varied, (variance / pan_variance).sqrt(), 0)
     detail = (pan - mean[-1]) * stretch - (image.mean(0) - level)
     return torch.addcmul(image, gains[:, None, None], detail)
+
+
+def sharpen_by_ratio(image: Tensor, pan: Tensor) -> Tensor:
+    """The bands scaled pixel by pixel to pan's brightness (Brovey), which keeps their ratios."""
+    bands = image.clamp(min=0)
+    return bands * ratio(pan, bands.mean(0))

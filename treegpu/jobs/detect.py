@@ -42,6 +42,7 @@ def run(config: Detect, job: Run) -> Outcome:
         roles = set.intersection(*(set(source.raster.roles) for source in sources))
         shared = [role for role in sources[0].raster.roles if role in roles]
         model = with_weights(_model(config, sources[0].grid), shared)
+        sources = [replace(own, by_ratio=model.network is not None) for own in sources]
         reference = (
             None if config.reference is None else read_objects(config.reference, "reference", grids)
         )

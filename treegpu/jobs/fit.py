@@ -59,7 +59,9 @@ def run(config: Fit, job: Run) -> Outcome:
     """Fit on every image. One without labels counts as having no trees."""
     assert config.reference is not None
     with job.stage("read"):
-        sources = open_sources(config, job)
+        sources = [
+            replace(own, by_ratio=config.method == "learned") for own in open_sources(config, job)
+        ]
         roles = sources[0].raster.roles
         for source in sources:
             if source.raster.roles != roles:

@@ -7,7 +7,7 @@ import shapely
 import torch
 from torch import Tensor
 
-from treegpu.detect.sharpening import sharpen
+from treegpu.detect.sharpening import sharpen, sharpen_by_ratio
 from treegpu.errors import InputError, warn
 from treegpu.io.areas import Flags, Mask
 from treegpu.io.grid import Grid, Window, reprojector
@@ -25,13 +25,17 @@ SURVEY_PX = 1024
 
 @dataclass(frozen=True)
 class Source:
-    """One image. ``moments`` are those of its bands and pan over the scene, for sharpening."""
+    """One image. ``moments`` are those of its bands and pan over the scene, for sharpening.
+
+    A network reads colours, which Gram-Schmidt distorts in dark crowns, so it gets ``by_ratio``.
+    """
 
     name: str
     raster: Raster
     pan: Raster | None = None
     mask: Mask | None = None
     moments: Moments | None = None
+    by_ratio: bool = False
 
     @property
     def grid(self) -> Grid:
@@ -49,7 +53,11 @@ class Source:
     def image(self, data: Data, device: torch.device) -> Tensor:
         """``(K, H, W)`` from what was read, with NaN for nodata and under the mask."""
         values = torch.from_numpy(data[0]).to(device)
-        if self.pan:
+        if self.pan and self.by_ratio:
+            values = sharpen_by_ratio(values[:-1], values[-1]).masked_fill_(
+                values.isnan().any(0), torch.nan
+            )
+        elif self.pan:
             values = sharpen(values[:-1], values[-1], moments=self.moments)
         if data[1] is not None:
             values = values.masked_fill(torch.from_numpy(data[1]).to(device), torch.nan)

@@ -9,11 +9,14 @@ from torch.nn import functional
 from treegpu.detect.learned.channels import channels
 from treegpu.detect.learned.network import CELL_PX, GRAIN_PX, Network, log_odds
 from treegpu.detect.trees import Trees
-from treegpu.ops.filters import sample
+from treegpu.ops.filters import gaussian_mean, sample
 from treegpu.ops.peaks import interior_peaks, neighbourhoods, vertex
 
 # Training varies the scale by more than this, so pixels this near the network's stay as they are.
 _LIKE_PIXELS = 0.05
+# The spread that heat is averaged over, and the gain that brings a sure tree's back to 1.
+_AROUND_CELLS, _AROUND_GAIN = 1.5, 2.3
+AROUND_PX = 12
 _MIRRORS: tuple[tuple[int, ...], ...] = ((), (-2, -1), (-2,), (-1,))
 
 
@@ -39,18 +42,25 @@ def heat_odds(
 
 
 def heat_tops(odds: Tensor, shape: torch.Size, least: float) -> Trees:
-    """The peaks whose heat exceeds ``least``, unsized, in the pixels of images of ``shape``."""
-    least = min(max(least, 1e-3), 1 - 1e-9)
+    """The peaks, unsized, in the pixels of images of ``shape``; some score under ``least``.
+
+    The score is the heat around a peak and not its height, which falls where the network is sure
+    of a tree but not of its place.
+    """
+    lowest = min(max(least / _AROUND_GAIN / 2, 1e-3), 0.5)
     # Mirrored cells let a tree at the image's edge be a peak.
     mirrored = min(odds.shape[1:]) > 1
     padded = functional.pad(odds, (1, 1, 1, 1), "reflect" if mirrored else "replicate")
-    index, row, col = interior_peaks(padded, math.log(least / (1 - least)))
+    index, row, col = interior_peaks(padded, math.log(lowest / (1 - lowest)))
     patch = neighbourhoods(padded, index, row, col)
     row, col = (
         ((cell - 0.5 + offset) * CELL_PX).clamp_(0.25, side - 0.25)
         for cell, offset, side in zip((row, col), vertex(patch), shape[-2:], strict=True)
     )
-    return Trees(index, row, col, torch.full_like(row, math.nan), patch[1, 1].sigmoid())
+    around = sample(
+        gaussian_mean(odds.sigmoid(), (_AROUND_CELLS,) * 2), index, row / CELL_PX, col / CELL_PX
+    )
+    return Trees(index, row, col, torch.full_like(row, math.nan), (_AROUND_GAIN * around).tanh())
 
 
 def has_detail(images: Tensor, trees: Trees) -> Tensor:
