@@ -25,7 +25,7 @@ from benchmarks.water_accuracy import MENDOZA
 RUNS = (
     ("detect", (3164, 3164)), ("detect", (10_004, 10_004)),
     ("detect", (10_004, 10_004), "method=learned"), ("trier", (28_090, 36_602)),
-    ("srm", (3164, 3164)), ("srm", (10_004, 10_004)),
+    ("srm", (3164, 3164)), ("srm", (6328, 6328)),
     ("green", (1000, 1000)), ("green", (3164, 3164)), ("green", (6328, 6328)),
     ("et", (7811, 7751)),
 )  # fmt: skip

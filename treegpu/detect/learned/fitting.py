@@ -33,6 +33,8 @@ _LEAST_TREES = 10
 # Nothing is learnt this near to the ground that is held out.
 _BUFFER_PX = 5
 _THRESHOLDS = np.arange(0.04, 0.96, 0.01)
+# Where the labels leave the threshold open, it leans to where it usually does best.
+_LIKELY, _LEEWAY = 0.45, 0.15
 # By how the training starts: the rate, the passes over the ground, and the least and most steps.
 _PLANS = {"builtin": (1e-3, 30, 400, 2000), "random": (3e-3, 100, 1500, 10_000)}
 
@@ -154,6 +156,7 @@ def validated(
     elif threshold is None:
         f = np.array([curve.at(own)["f"] for own in _THRESHOLDS])
         weights = np.exp((f - f.max()) * math.sqrt(held[blocks.truth].sum()) / 0.15)
+        weights *= np.exp(-(((_THRESHOLDS - _LIKELY) / _LEEWAY) ** 2) / 2)
         threshold = round(float(np.average(_THRESHOLDS, weights=weights)), 3)
     model = replace(model, settings=replace(model.settings, threshold=threshold))
     return calibrated(model, blocks, held), curve

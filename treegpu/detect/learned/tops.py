@@ -17,6 +17,7 @@ _LIKE_PIXELS = 0.05
 # The spread that heat is averaged over, and the gain that brings a sure tree's back to 1.
 _AROUND_CELLS, _AROUND_GAIN = 1.5, 2.3
 AROUND_PX = 12
+_MARGIN_PX = 2 * GRAIN_PX
 _MIRRORS: tuple[tuple[int, ...], ...] = ((), (-2, -1), (-2,), (-1,))
 
 
@@ -32,12 +33,14 @@ def heat_odds(
     """The log odds of each cell of ``(B, K, H, W)``, as the mean over mirrored views."""
     rows, cols = images.shape[2:]
     inputs = channels(images.float(), bands, level.float())
-    if rows % GRAIN_PX or cols % GRAIN_PX:
-        inputs = functional.pad(inputs, (0, -cols % GRAIN_PX, 0, -rows % GRAIN_PX))
+    # In training, an image's edge is nodata within a crop, so it is shown as nodata here too.
+    ends = (_MARGIN_PX + -side % GRAIN_PX for side in (cols, rows))
+    inputs = functional.pad(inputs, (_MARGIN_PX, next(ends), _MARGIN_PX, next(ends)))
     weights = {name: own.to(inputs.device) for name, own in network.weights.items()}
     odds = log_odds(weights, inputs)
     for dims in _MIRRORS[1:views]:
         odds = odds + log_odds(weights, inputs.flip(dims)).flip(dims)
+    odds = odds[:, _MARGIN_PX // CELL_PX :, _MARGIN_PX // CELL_PX :]
     return odds[:, : math.ceil(rows / CELL_PX), : math.ceil(cols / CELL_PX)] / views
 
 
