@@ -35,8 +35,8 @@ def plain_sebs(
     canopy: water.Canopy,
     stable: str = "brutsaert",
     tolerance: float = 0.01,
-) -> np.ndarray:
-    """Sensible heat within its limits, by plain iteration in the type of ``skin``."""
+) -> list[np.ndarray]:
+    """The first seven fields of ``Fluxes``, by plain iteration in the type of ``skin``."""
     ta, ea, p, u, zu, zt = vars(air).values()
     h, fc, lai = vars(canopy).values()
     rho, virtual = (p - 0.378 * ea) / (287.04 * ta), ta * (1 + 0.61 * 0.622 * ea / (p - 0.378 * ea))
@@ -52,7 +52,8 @@ def plain_sebs(
         K * r * 0.136 * 0.71 ** (2 / 3) * np.sqrt(reynolds),
         2.46 * reynolds**0.25 - 2.00148,
     )
-    z0h = z0m * np.exp(-(fc**2 * leaves + 2 * fc * (1 - fc) * mixed + (1 - fc) ** 2 * soil))
+    excess = fc**2 * leaves + 2 * fc * (1 - fc) * mixed + (1 - fc) ** 2 * soil
+    z0h = z0m * np.exp(-excess)
 
     def profile(z: float, z0: np.ndarray, inverse: np.ndarray, heat: bool) -> np.ndarray:
         neutral = np.log((z - d) / z0)
@@ -73,14 +74,15 @@ def plain_sebs(
         inverse = -K * G * sensible / (rho * CP * virtual * friction**3)
         if np.abs(sensible - before).max() < tolerance:
             break
-    celsius = ta - 273.15
+    celsius, obukhov = ta - 273.15, 1 / inverse
     saturated, gamma = 610.8 * np.e ** (17.27 * celsius / (celsius + 237.3)), 0.000665 * p
     inverse = -0.61 * K * G * available / ((2.501 - 0.00237 * celsius) * 1e6 * rho * friction**3)
     resistance = profile(zt, z0h, inverse, True) / (K * friction)
     wet = available - rho * CP * (saturated - ea) / (resistance * gamma)
-    return np.clip(
-        sensible, wet / (1 + 4098 * saturated / (celsius + 237.3) ** 2 / gamma), available
-    )
+    wet /= 1 + 4098 * saturated / (celsius + 237.3) ** 2 / gamma
+    sensible = np.clip(sensible, wet, available)
+    latent = available - sensible
+    return [sensible, latent, latent / available, wet, friction, obukhov, excess]
 
 
 def fields(
@@ -88,7 +90,9 @@ def fields(
 ) -> tuple[np.ndarray, np.ndarray, water.Canopy]:
     """Ground from 3 K cooler than air at 300 K to 20 K warmer, its energy, and its canopy."""
     draws = np.random.default_rng(seed).random((5, count)).astype(dtype)
-    canopy = water.Canopy(0.04 + 3.6 * draws[2] ** 2, draws[3], 0.05 + 4 * draws[3] * draws[4])
+    canopy = water.Canopy(
+        0.04 + 3.6 * draws[2] ** 2, draws[3], 0.05 + draws[3] * (0.5 + 4 * draws[4])
+    )
     return 297 + 23 * draws[0], 250 + 400 * draws[1], canopy
 
 

@@ -21,16 +21,20 @@ def races(device: torch.device) -> Iterator[Race]:
     order = np.argsort(skin)
     arrays = [own[order] for own in (skin, available, *vars(canopy).values())]
 
-    def block(part: slice) -> np.ndarray:
+    def block(part: slice, results: np.ndarray) -> None:
         skin, available, *canopy = (own[part] for own in arrays)
-        return water_cases.plain_sebs(skin, available, AIR, water.Canopy(*canopy))
+        found = water_cases.plain_sebs(skin, available, AIR, water.Canopy(*canopy))
+        for row, own in zip(results, found, strict=True):
+            row[part] = own
 
-    def theirs() -> list[np.ndarray]:
+    def theirs() -> np.ndarray:
+        results = np.empty((7, PIXELS), np.float32)
         with ThreadPoolExecutor(2) as pool:
-            return list(pool.map(block, chunks(PIXELS, 2**16)))
+            list(pool.map(lambda part: block(part, results), chunks(PIXELS, 2**16)))
+        return results
 
     first, second, *rest = (torch.from_numpy(own).to(device) for own in arrays)
-    peer, canopy = timed(theirs, 2)[2], water.Canopy(*rest)
+    peer, canopy = timed(theirs)[2], water.Canopy(*rest)
     yield race(
         "SEBS, 2048²",
         "NumPy in float32, in blocks",

@@ -43,7 +43,7 @@ def test_water_vapour_follows_the_bands_ratio(device):
 
 def test_the_worked_stability_functions():
     def psi(make, *more):
-        span = stability.Span(*torch.tensor([[0], [1e-30], [1]], dtype=torch.float64))
+        span = stability.Span(*torch.tensor([[0], [-70], [0]], dtype=torch.float64))
         return -float(make(span, *more)(torch.zeros(1, dtype=torch.float64)))
 
     assert psi(stability.unstable_wind) == pytest.approx(1.0110, abs=6e-5)
@@ -71,7 +71,12 @@ def test_it_equals_plain_iteration_of_the_published_forms(wind, height, stable, 
     expected = water_cases.plain_sebs(skin, available, air, canopy, stable, 1e-6)
     tensor = torch.tensor(skin, dtype=torch.float32, device=device)
     found = water.sebs(tensor, available, air, canopy, water.SebsSettings(stable=stable))
-    np.testing.assert_allclose(found.sensible.cpu(), expected, atol=0.1)
+    for (name, own), right in zip(vars(found).items(), expected, strict=False):
+        if name == "obukhov_m":
+            np.testing.assert_allclose(1 / own.cpu(), 1 / right, rtol=0.03, atol=1e-4)
+        else:
+            atol = 0.1 if name in ("sensible", "latent", "wet_limit") else 2e-3
+            np.testing.assert_allclose(own.cpu(), right, atol=atol, err_msg=name)
     assert set(found.flag.tolist()) <= {1, 2, 3}
 
 
@@ -91,7 +96,9 @@ def test_the_iteration_reads_nothing_back_between_its_tests(lazy):
     profiles = stability.unstable_wind(span), stability.stable(span, "beljaars", True)
     assert turbulence.iterate(own, own, (span, span), profiles, 4)[2].shape == (9,)
     skin, available, canopy = water_cases.fields(50)
-    found = [water.sebs(torch.tensor(skin).to(d), available, AIR, canopy) for d in ("cpu", lazy)]
+    # With Brutsaert's form the two profiles have one graph, and the lazy device mixes them up.
+    rest = available, AIR, canopy, water.SebsSettings(stable="beljaars")
+    found = [water.sebs(torch.tensor(skin).to(d), *rest) for d in ("cpu", lazy)]
     torch.testing.assert_close(found[1].sensible.cpu(), found[0].sensible, atol=0.02, rtol=0)
 
 

@@ -51,6 +51,13 @@ def chunks(stop: int, size: int, start: int = 0) -> list[slice]:
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
+def large_empty(like: Tensor, *shape: int) -> Tensor:
+    """``like.new_empty``. NumPy asks the system for large pages, which are far quicker to fill."""
+    if like.device.type != "cpu":
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, like.new_empty(0).numpy().dtype))
+
+
 def as_float(values: Any) -> Tensor:
     """A tensor or array as a tensor: float64 stays, every other type becomes float32."""
     if not isinstance(values, Tensor):

@@ -21,49 +21,57 @@ Profile = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """A profile from the roughness length ``bottom_m`` to ``top_m``, and its neutral integral."""
+    """A profile's neutral integral, and the logarithms of its ends' heights in metres."""
 
     neutral: Tensor
-    bottom_m: Tensor
-    top_m: Tensor
+    log_bottom: Tensor
+    log_top: Tensor
 
     def at(self, index: Tensor) -> "Span":
         return Span(*(own.take(index) for own in vars(self).values()))
 
 
+def exp_of(values: Tensor, factor: float) -> Tensor:
+    """``exp(factor * values)``. On a CPU, torch's ``exp2`` takes a third of the time of ``exp``."""
+    return (values * (factor / math.log(2))).exp2_()
+
+
 def unstable_wind(span: Span) -> Profile:
     """``neutral - Pm(top / L) + Pm(bottom / L)``, with the two ends' logarithms taken as one."""
-    top, bottom = ((own / _A).log_().div_(3).exp_() for own in (span.top_m, span.bottom_m))
+    top, bottom = (
+        exp_of(own, 1 / 3).mul_(_A ** (-1 / 3)) for own in (span.log_top, span.log_bottom)
+    )
     return lambda log_inverse: _wind_integral(log_inverse, span.neutral, bottom, top)
 
 
-# Fused, it saves some 10 ns a value on two cores, and a cold compile costs about 35 s.
-@fused(pays_after=3e9)
+# Fused, it saves a few nanoseconds a value on two cores, and a cold compile costs about 35 s.
+@fused(pays_after=1e10)
 def _wind_integral(log_inverse: Tensor, neutral: Tensor, bottom: Tensor, top: Tensor) -> Tensor:
-    root = (log_inverse / 3).exp_()
-    high, low = (top * root).clamp_(max=_MAX_X), root.mul_(bottom).clamp_(max=_MAX_X)
-    rise, both = high - low, (high - 0.5).mul_(low - 0.5).add_(0.75)
-    # This is a right angle less the difference of the two arctangents.
-    angle = both.div_(rise).mul_(2 / math.sqrt(3)).atan_()
-    total = torch.add(neutral, angle.sub_(math.pi / 2), alpha=math.sqrt(3) * _C)
-    total.add_(rise, alpha=3 * _C).sub_(rise.div_(low + 1).log1p_(), alpha=1 + _C)
-    high, low = (own.sub_(0.5).square_().add_(0.75) for own in (high, low))
-    return total.sub_(high.div_(low).log_(), alpha=1 - _C / 2)
+    root = exp_of(log_inverse, 1 / 3)
+    rise, low = (top * root).clamp_(max=_MAX_X), root.mul_(bottom).clamp_(max=_MAX_X)
+    total = torch.add(neutral, rise.sub_(low), alpha=3 * _C)
+    total.sub_((rise / (low + 1)).log1p_(), alpha=1 + _C)
+    # Both ends' x² - x + 1, and the difference of their arctangents, from the lower end's.
+    square = low.sub_(0.5).square().add_(0.75)
+    across = torch.addcmul(square, low, rise)
+    total.sub_(low.mul_(2).add_(rise).mul_(rise).div_(square).log1p_(), alpha=1 - _C / 2)
+    return total.sub_(rise.mul_(math.sqrt(3) / 2).atan2_(across), alpha=math.sqrt(3) * _C)
 
 
 def unstable_heat(span: Span) -> Profile:
     """``neutral - Ph(top / L) + Ph(bottom / L)``."""
-    top, bottom = (own.log().mul_(_POWER).exp_() for own in (span.top_m, span.bottom_m))
+    top, bottom = (exp_of(own, _POWER).div_(_A) for own in (span.log_top, span.log_bottom))
+    rise = top.sub_(bottom)
 
     def profile(log_inverse: Tensor) -> Tensor:
-        offset = (log_inverse * -_POWER).exp_().mul_(_A)
-        return torch.sub(span.neutral, (top + offset).div_(offset.add_(bottom)).log_(), alpha=_HEAT)
+        bend = (rise / exp_of(log_inverse, -_POWER).add_(bottom)).log1p_()
+        return torch.sub(span.neutral, bend, alpha=_HEAT)
 
     return profile
 
 
 def _brutsaert(s: Tensor) -> Tensor:
-    return -6.1 * (s + (s.sqrt().mul_(s).mul_(s).log1p_().mul_(0.4)).exp_()).log_()
+    return -6.1 * exp_of(s.sqrt().mul_(s).mul_(s).log1p_(), 0.4).add_(s).log_()
 
 
 def _beljaars(s: Tensor, heat: bool) -> Tensor:
@@ -73,9 +81,10 @@ def _beljaars(s: Tensor, heat: bool) -> Tensor:
 
 def stable(span: Span, kind: str, heat: bool) -> Profile:
     """By Brutsaert 2005, or by Beljaars and Holtslag 1991."""
+    ends = exp_of(torch.stack([span.log_top, span.log_bottom]), 1)
 
     def profile(log_inverse: Tensor) -> Tensor:
-        s = torch.stack([span.top_m, span.bottom_m]) * log_inverse.exp()
+        s = ends * exp_of(log_inverse, 1)
         bend = _brutsaert(s) if kind == "brutsaert" else _beljaars(s, heat)
         return span.neutral - bend[0] + bend[1]
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError
-from treegpu.ops.devices import Array, as_float, chunk_numbers, chunks
+from treegpu.ops.devices import Array, as_float, chunk_numbers, chunks, large_empty
 from treegpu.settings.water import SebsSettings
 from treegpu.water import stability
 from treegpu.water.fao import psychrometric_kpa, saturation_kpa, saturation_slope_kpa
-from treegpu.water.stability import Profile, Span
+from treegpu.water.stability import Profile, Span, exp_of
 from treegpu.water.surface import ROUGHNESS_A_HEIGHT
 
 Values = Tensor | float
@@ -97,15 +97,18 @@ def sebs(
         own if 1 <= k <= 4 and not own.ndim else own.expand(shape).flatten()
         for k, own in enumerate(values)
     ]
-    results = surface.new_empty(len(fields(Fluxes)), math.prod(shape))
-    for part in chunks(results.shape[1], chunk_numbers(surface.device) // 16):
+    results = large_empty(surface, len(fields(Fluxes)) - 1, math.prod(shape))
+    flag = results.new_empty(results.shape[1], dtype=torch.uint8)
+    for part in chunks(len(flag), chunk_numbers(surface.device) // 8):
         skin, available, *rest = (own[part] if own.ndim else own for own in flat)
         here = Air(rest[0], rest[1], rest[2], rest[3], air.wind_height_m, air.height_m)
-        found = _fluxes(skin, available, here, Canopy(*rest[4:]), settings or SebsSettings())
+        *found, flag[part] = _fluxes(
+            skin, available, here, Canopy(*rest[4:]), settings or SebsSettings()
+        )
         for row, own in enumerate(found):
             results[row, part] = own
-    *maps, flag = (results[row].view(shape) for row in range(len(results)))
-    return Fluxes(*maps, flag=flag.to(torch.uint8))  # type: ignore[misc]
+    maps = (results[row].view(shape) for row in range(len(results)))
+    return Fluxes(*maps, flag=flag.view(shape))  # type: ignore[misc]
 
 
 def _check(surface: Tensor, values: list[Tensor], lowest_m: float) -> None:
@@ -118,7 +121,7 @@ def _check(surface: Tensor, values: list[Tensor], lowest_m: float) -> None:
         "a pressure under 20,000 is not plausible; give pascals.": (pressure < 2e4).any(),
         "the wind must be above 0; in calm air give 0.5 m/s.": (wind <= 0).any(),
         "the air must be measured above the canopy, whose height must be above 0; check both.": (
-            (height <= 0) | (height * (2 / 3 + ROUGHNESS_A_HEIGHT) >= lowest_m)
+            (height <= 0) | (height >= lowest_m / (2 / 3 + ROUGHNESS_A_HEIGHT))
         ).any(),
     }
     for text, found in zip(faults, torch.stack(list(faults.values())).tolist(), strict=True):
@@ -129,7 +132,7 @@ def _check(surface: Tensor, values: list[Tensor], lowest_m: float) -> None:
 def _excess_resistance(air: Any, canopy: Any, neutral: Tensor) -> Tensor:
     """``kB⁻¹`` of leaves, soil and their mix (Su et al. 2001)."""
     drag = _DRAG * canopy.leaf_area
-    ratio = (-15.1 * drag).exp_().mul_(-0.264).add_(0.32)
+    ratio = exp_of(drag, -15.1).mul_(-0.264).add_(0.32)
     sheltered = (drag / ratio.square()).mul_(-0.25).expm1_().mul_(ratio)
     leaves = (-_KARMAN * _DRAG / (4 * _TRANSFER) / sheltered).masked_fill_(drag <= 0, 0)
     viscosity = 1.327e-5 * 101325 / air.pressure_pa * (air.temperature_k / ZERO_C) ** 1.81
@@ -158,13 +161,14 @@ def iterate(
         miss = (wind.square() / heat).log_().add_(log_richardson).sub_(guess)
         step, flux = miss, gain / wind / heat
         if before is not None:
-            if number == passes or (number >= _FIRST_TEST and number % _PASSES_A_TEST == 0):
-                moving = (flux - before[2]).abs_() > _TOLERANCE_W_M2
-                if number == passes or not moving.any():
-                    break
             step = (before[0] / (before[1] - miss)).nan_to_num_(1).clamp_(0.3, 4).mul_(miss)
-        before, guess = (step, miss, flux), (guess + step).clamp_(-40, 12)
-    return wind, heat, moving
+            if number == passes or (number >= _FIRST_TEST and number % _PASSES_A_TEST == 0):
+                # What the next step would change, going by the last one.
+                change = (flux - before[2]).mul_(step).div_(before[0]).nan_to_num_(0, 0, 0).abs_()
+                if number == passes or change.amax() <= _TOLERANCE_W_M2:
+                    break
+        before, guess = (step, miss, flux), guess.add_(step).clamp_(-40, 12)
+    return wind, heat, change > _TOLERANCE_W_M2
 
 
 def _fluxes(
@@ -175,27 +179,33 @@ def _fluxes(
     capacity = dry / (287.04 * air.temperature_k) * _HEAT_CAPACITY
     virtual = air.temperature_k * (1 + 0.61 * 0.622 * air.vapour_pa / dry)
     warmer = skin - (air.temperature_k + LAPSE_K_M * air.height_m)
-    rough = ROUGHNESS_A_HEIGHT * canopy.height_m
-    tops = [canopy.height_m.mul(-2 / 3).add_(own) for own in (air.wind_height_m, air.height_m)]
-    neutral = (tops[0] / rough).log_()
+    rough = (ROUGHNESS_A_HEIGHT * canopy.height_m).log_()
+    tops = [
+        canopy.height_m.mul(-2 / 3).add_(own).log_() for own in (air.wind_height_m, air.height_m)
+    ]
+    neutral = tops[0] - rough
     excess = _excess_resistance(air, canopy, neutral)
-    neutrals = neutral, (tops[1] / rough).log_().add_(excess)
-    bottoms = rough, (-excess).exp_().mul_(rough)
+    bottoms = rough, rough - excess
+    neutrals = neutral, tops[1] - bottoms[1]
     depth = settings.boundary_layer_m
     bulk = min(air.wind_height_m, air.height_m) > _SURFACE_LAYER * depth
     wind_span, heat_span = (Span(*own) for own in zip(neutrals, bottoms, tops, strict=True))
     if bulk:
-        layer = (125 * rough).clamp_(min=_SURFACE_LAYER * depth)
+        layer = (rough + math.log(125)).clamp_(min=math.log(_SURFACE_LAYER * depth))
         wind_span, heat_span = (
-            Span(n - (depth / layer).log(), b, layer)
+            Span(n + layer - math.log(depth), b, layer)
             for n, b in zip(neutrals, bottoms, strict=True)
         )
 
     richardson = (warmer.abs() * (_GRAVITY / (virtual * air.wind_m_s**2))).clamp_(min=1e-12).log_()
     gain = warmer * (capacity * _KARMAN**2 * air.wind_m_s)
     rising = stability.unstable_wind(wind_span), stability.unstable_heat(heat_span)
-    wind, heat, moving = iterate(richardson, gain.clamp(min=0), (wind_span, heat_span), rising)
-    if len(cold := (warmer < 0).nonzero()[:, 0]):
+    cold = (warmer < 0).nonzero()[:, 0]
+    if len(cold) < len(skin):
+        wind, heat, moving = iterate(richardson, gain.clamp(min=0), (wind_span, heat_span), rising)
+    else:
+        wind, heat, moving = torch.empty_like(skin), torch.empty_like(skin), warmer > 0
+    if len(cold):
         spans = wind_span.at(cold), heat_span.at(cold)
         first, second = (
             stability.stable_bulk(neutrals[k].take(cold), depth, bool(k))
@@ -229,6 +239,7 @@ def _fluxes(
     sensible = torch.where(dark, free, free.clamp(wet, available))
     latent = available - sensible
     flag = (free > available).to(torch.uint8).add_(free < wet, alpha=2).add_(1)
-    flag.masked_fill_(moving, 4).masked_fill_(dark, 5).masked_fill_(latent.isnan(), 0)
+    flag = flag.maximum(moving.to(torch.uint8).mul_(4)).maximum(dark.to(torch.uint8).mul_(5))
+    flag.mul_(~latent.isnan())
     fraction = (latent / available).masked_fill_(dark, torch.nan)
     return [sensible, latent, fraction, wet, friction, obukhov, excess, flag]
