@@ -9,7 +9,7 @@ import torch
 
 from treegpu import water
 from treegpu.io.classmap import streamed_classes
-from treegpu.io.geotiff import streamed_values
+from treegpu.io.geotiff import streamed_stack, streamed_values
 from treegpu.jobs.et_sources import FromLandsat, ReadyMade
 from treegpu.jobs.run import Run
 from treegpu.jobs.sources import as_arrays, from_arrays
@@ -19,7 +19,6 @@ from treegpu.tiling.store import Arrays, on_device, on_host
 from treegpu.tiling.windows import Needs, Tile
 
 BANDS = {
-    "et": ("et_mm",),
     "surface": ("temperature_k", "ndvi", "albedo", "emissivity", "cover", "leaf_area"),
     "fluxes": (
         "net_radiation",
@@ -92,8 +91,9 @@ def write_balance(task: Balancing, folder: Path, job: Run, title: str = "Balanci
         view, counts, moments = overview.Overview(grid.shape, 4), [], []
         with ExitStack() as stack:
             files = {
-                k: streamed_values(folder / f"{k}.tif", grid, names) for k, names in BANDS.items()
+                k: streamed_stack(folder / f"{k}.tif", grid, names) for k, names in BANDS.items()
             }
+            files["et"] = streamed_values(folder / "et.tif", grid, ["et_mm"])
             files["flags"] = streamed_classes(folder / "flags.tif", grid, water.FLAGS)
             writers = {key: stack.enter_context(own) for key, own in files.items()}
             for tile, own in job.tiles(title, task, job.tiler.cut(grid.shape, Needs(0, 400))):
