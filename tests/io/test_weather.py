@@ -1,3 +1,4 @@
+import re
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -46,6 +47,7 @@ def test_the_overpass_is_interpolated_on_the_stations_clock(tmp_path):
     )
 
 
+UNZONED = {"utc_offset_h": None}
 FORMS = {
     "semicolons": (hours().replace(",", ";").replace(".", ","), {"encoding": "cp1252"}),
     "utf-16 with a title": (
@@ -59,6 +61,19 @@ FORMS = {
     "two columns": (hours(f"date,{HEADER}", "%Y/%m/%d,%H%M"), {}),
     "day of year": (hours(f"Year,DOY,{HEADER}", "%Y,%j,%H"), {}),
     "zoned": (hours(when="%Y-%m-%dT%H:%MZ", shift=-1), {"utc_offset_h": None}),
+    "a zone in the title": (hours(HEADER.replace("time", "Time (UTC+2)"), shift=1), UNZONED),
+    "a logger": (hours(HEADER.replace("time", '"Date Time, GMT-01:00"'), shift=-2), UNZONED),
+    "UTC in the title": (hours(HEADER.replace("time", "time_utc"), shift=-1), UNZONED),
+    "a zone in the cells": (hours(when="%Y-%m-%d %H:%M UTC+1"), UNZONED),
+    "a long zone in the cells": (hours(when="%d %b %Y %H:%M GMT-0100", shift=-2), UNZONED),
+    "spanish": (hours("Fecha,Hora,Temperatura (°C),HR %,Viento m/s,Rs W/m2", "%d/%m/%Y,%H"), {}),
+    "hr for the hour": (hours(HEADER.replace("time", "date,hr"), "%Y-%m-%d,%H"), {}),
+    "campbell": (hours("Time,AirTC_Avg,RH,WS_ms_Avg,SlrW_Avg\nTS,C,%,meters/second,W/m^2"), {}),
+    "heights in the titles": (
+        hours("time,temperature_2m (°C),relative_humidity_2m (%),wind_speed_2m (m/s),Rs (Ly/day)",
+              convert=lambda *own: (*own[:3], own[3] * 86_400 / 41_840)), {},
+    ),
+    "dashes": (hours().replace(",1.0000,", ",---,"), {}),
     "other units": (
         hours("Date,AirTemp_F,humidity [fraction],wind km/h,Rs (MJ m-2)",
               convert=lambda t, h, u, r: (1.8 * t + 32, h / 100, 3.6 * u, 0.0036 * r)), {},
@@ -83,6 +98,8 @@ def test_other_forms_give_the_clean_tables_weather(tmp_path, text, keys):
     [
         (hours(shift=48), {}, "no weather for 2021-06-14.*from 2021-06-16"),
         (hours(shift=-9), {}, "lacks temperature for 10 hours"),
+        (hours(), {"utc_offset_h": -7}, "check that offset .local time is about 1"),
+        ("\n".join(hours().splitlines()[::12][:2]), {}, "a single hour"),
         (hours(), {"utc_offset_h": None}, "station.utc_offset_h.*about 1"),
         (hours(), {"elevation_m": None}, "station.elevation_m is missing"),
         (hours(), {"height_m": None}, "station.height_m is missing"),
@@ -109,6 +126,8 @@ def test_what_is_missing_or_unclear_is_refused(tmp_path, text, keys, words):
     [
         (hours(HEADER.replace(" (m/s)", "")), {}, "read with wind in m/s"),
         (hours(convert=lambda t, h, u, r: (t, h, 0, r)), {}, "0.5 is used instead"),
+        (hours(HEADER.replace("Wind", "wind_10m")), {}, "yet station.height_m is 2"),
+        (re.sub(r".* 1[012]:00.*\n", "", hours()), {}, "1.8 hours from the overpass"),
         (hours(), {"utc_offset_h": -1}, "offset is nearer 1"),
         (
             "date,tmax (C),tmin (C),rh %,u (m/s),sunshine (h)\n2021-06-14,26,12,60,2,13",
@@ -120,3 +139,17 @@ def test_what_is_missing_or_unclear_is_refused(tmp_path, text, keys, words):
 def test_what_is_assumed_is_said(tmp_path, text, keys, words):
     with pytest.warns(UserWarning, match=words):
         assert 2 < weather(tmp_path, text, **keys)[-1] < 6
+
+
+@pytest.mark.filterwarnings("ignore:the weather is by the day")
+@pytest.mark.parametrize(
+    ("first", "second", "stamp"),
+    [("14", "15", "end"), ("14 24:00", "15 24:00", "instant"), ("15 00:00", "16 00:00", "end")],
+)
+def test_a_days_row_may_be_stamped_at_its_end(tmp_path, first, second, stamp):
+    rows = (
+        "date,tmax (C),tmin (C),rh %,u (m/s),sun "
+        "(h)\n2021-06-{},26,12,60,2,13\n2021-06-{},9,5,90,1,0"
+    )
+    found = weather(tmp_path, rows.format(first, second), stamp=stamp)
+    assert found == weather(tmp_path, rows.format(14, 15))

@@ -5,8 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import rasterio.shutil
 import shapely
 from affine import Affine
+from rasterio.vrt import WarpedVRT
 
 from benchmarks import water_accuracy
 from benchmarks.water_cases import block_means, simulated
@@ -195,6 +197,40 @@ def test_the_three_routes_agree_on_the_fine_grid(treegpu, ready):
         np.testing.assert_allclose(read(tiled.out / "et.tif")[0], fine[route], atol=2e-3)
 
 
+@pytest.mark.parametrize("route", ["fusion", "temperature"])
+def test_a_small_orchard_is_mapped_whole_with_wetter_crowns(treegpu, ready, tmp_path, route):
+    crowns = np.add(*np.indices((110, 130))) % 4 < 2
+    coarse = {
+        "temperature": raster(tmp_path / "t.tif", 312 - 12 * NDVI, 30),
+        "ndvi": raster(tmp_path / "n.tif", NDVI, 30),
+        "albedo": None,
+    }
+    orchard = raster(tmp_path / "o.tif", 0.15 + 0.7 * crowns.astype("f4"), 5, (622, 953))
+    run = treegpu("et", **ready | coarse, covariate=orchard, route=route, sebs__canopy_height_m=6)
+    et = read(run.out / "et.tif")[0]
+    assert np.isfinite(et).all()
+    assert et[crowns].mean() > et[~crowns].mean()
+
+
+def test_a_covariate_in_another_crs_gives_the_same_in_tiles(treegpu, tmp_path):
+    image = raster(tmp_path / "z.tif", block_means(TRUTH, 4), 1000)
+    with (
+        rasterio.open(raster(tmp_path / "y.tif", NDVI, 250)) as file,
+        WarpedVRT(file, crs=3035, nodata=np.nan) as warped,
+    ):
+        rasterio.shutil.copy(warped, tmp_path / "other.tif")
+    whole, tiled = (
+        read(
+            treegpu("downscale", image=image, covariate=tmp_path / "other.tif", tile_px=side).out
+            / "downscaled.tif"
+        )
+        for side in (None, 45)
+    )
+    np.testing.assert_allclose(tiled, whole, atol=0.01)
+    filled = raster(tmp_path / "f.tif", np.where(NDVI > 0.8, -9999, NDVI).astype("f4"), 250)
+    assert "holds -9999" in treegpu("downscale", image=image, covariate=filled).stderr
+
+
 def test_zones_and_rows_get_their_exact_share(treegpu, ready, tmp_path):
     crowns = [
         shapely.box(X + 200 + 300 * k, Y - 900 * row - 100, X + 400 + 300 * k, Y - 900 * row)
@@ -283,3 +319,6 @@ def test_values_are_compared_on_the_coarser_grid(treegpu, tmp_path):
     )
     np.testing.assert_allclose(read(run.out / "error.tif")[0], error, atol=1e-3)
     assert "set reference_scale" in treegpu("assess", result=result, reference=reference).stderr
+    assert "valid_range leaves no pixel" in treegpu.refuses(
+        "assess", result=result, reference=reference, valid_range="[200,400]"
+    )

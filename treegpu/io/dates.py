@@ -4,7 +4,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, timezone
 
 from dateutil import parser
 
@@ -13,6 +13,18 @@ from treegpu.errors import InputError
 _EXCEL_START = datetime(1899, 12, 30)
 _TWO_FIRST = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _MIDNIGHT = re.compile(r"(?<=[ T])24:00(:00)?")
+# dateutil would give this offset the opposite sign, as POSIX does.
+ZONE = re.compile(
+    r"(?<![a-z])(?:UTC|GMT) ?(?:([-+−]) ?(\d\d?)(?::?(\d\d)|[.,](\d+))?)?(?![a-z\d])", re.IGNORECASE
+)
+
+
+def stated_offset_h(text: str) -> float | None:
+    """The offset in words such as UTC-3, GMT+05:30 or UTC."""
+    if not (found := ZONE.search(text)):
+        return None
+    hours = float(f"{found[2] or 0}.{found[4] or 0}") + int(found[3] or 0) / 60
+    return hours if found[1] in ("+", None) else -hours
 
 
 def zoned_time(text: str) -> datetime:
@@ -55,6 +67,9 @@ def parse_times(
 
 
 def _parsed(text: str, order: str | None) -> datetime:
+    if (offset := stated_offset_h(text)) is not None:
+        rest = ZONE.sub("", text).replace("()", "").strip(" ,")
+        return _parsed(rest, order).replace(tzinfo=timezone(timedelta(hours=offset)))
     if re.fullmatch(r"\d{5}([.,]\d*)?", text):
         return _EXCEL_START + timedelta(minutes=round(1440 * float(text.replace(",", "."))))
     if short := _TWO_FIRST.match(text):

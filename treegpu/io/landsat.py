@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from treegpu.errors import InputError
+from treegpu.errors import InputError, warn
 from treegpu.io.files import existing, first_line, read_text
 from treegpu.io.grid import Grid, Window
 from treegpu.io.raster import Pixels, grid_of, opened
@@ -110,6 +110,12 @@ class Landsat:
             any(files.find(f"sr_(b|band){n}") for n in numbers)
             and not files.find(f"(b|band){numbers[1]}")
         )
+        lacking = [str(n) for n in numbers if not files.find(f"sr_(b|band){n}")]
+        if not corrected and len(lacking) < len(numbers):
+            warn(
+                f"{source} lacks the surface reflectance of band {', '.join(lacking)}, so none is "
+                "used."
+            )
         reflectance = {
             role: files.reflectance(n, corrected, time)
             for role, n in zip(REFLECTIVE, numbers, strict=True)

@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, MaskFlags, Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.io import MemoryFile
+from rasterio.vrt import WarpedVRT
 from rasterio.warp import reproject
 
 from treegpu.errors import InputError, warn
@@ -303,22 +305,34 @@ def resample(values: Pixels, source: Grid, target: Grid, method: str) -> Pixels:
     """``(K, H, W)`` values on another grid, by a GDAL method; NaN where there are none."""
     if _coincide(source, target):
         return values
-    same_crs = source.crs is None or target.crs is None or source.crs == target.crs
-    result = np.full((len(values), *target.shape), np.nan, np.float32)
-    # GDAL takes an identity transform for none, so unreferenced grids are moved off the origin.
-    shift = Affine.translation(1, 1) if same_crs else Affine.identity()
+    # Left to itself, GDAL widens its kernel by the two windows' sizes, which differ by tile.
+    options = {"src_nodata": np.nan, "resampling": Resampling[method], "XSCALE": 1, "YSCALE": 1}
+    if source.crs and target.crs and source.crs != target.crs:
+        return _reprojected(values, source, target, options)
+    result, plane = np.full((len(values), *target.shape), np.nan, np.float32), CRS.from_wkt(PLANE)
+    # GDAL takes an identity transform for none, so the grids are moved off the origin.
+    shift = Affine.translation(1, 1)
     reproject(
         values,
         result,
         src_transform=shift @ source.transform,
         dst_transform=shift @ target.transform,
-        src_crs=CRS.from_wkt(PLANE) if same_crs else source.crs,
-        dst_crs=CRS.from_wkt(PLANE) if same_crs else target.crs,
-        src_nodata=np.nan,
+        src_crs=plane,
+        dst_crs=plane,
         dst_nodata=np.nan,
-        resampling=Resampling[method],
-        # Left to itself, GDAL widens its kernel by the two windows' sizes, which differ by tile.
-        XSCALE=1,
-        YSCALE=1,
+        **options,
     )
     return result
+
+
+def _reprojected(values: Pixels, source: Grid, target: Grid, options: dict[str, Any]) -> Pixels:
+    """``reproject`` may misplace a pixel by an eighth, and by another amount in each tile."""
+    shape, (rows, cols) = values.shape[::-1], target.shape
+    with MemoryFile() as memory:
+        with memory.open("GTiff", *shape, source.crs, source.transform, "float32") as held:
+            held.write(values)
+        with memory.open() as held, WarpedVRT(
+            held, crs=target.crs, transform=target.transform, width=cols, height=rows,
+            nodata=np.nan, tolerance=1e-4, **options,
+        ) as warped:  # fmt: skip
+            return np.asarray(warped.read())

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from treegpu.errors import InputError
 from treegpu.io.files import plain, read_text
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "m", "-", "--", "---", "----"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _HEADER_WITHIN = 20
 
@@ -46,6 +46,7 @@ class TextTable:
             re.sub(r"[\s']", "", unicodedata.normalize("NFKC", c)).replace("−", "-").lower()
             for c in self.columns[name]
         ]
+        title = self.titles.get(name, name)
         commas = [cell for cell in cells if "," in cell]
         if any(cell.rfind(".") > cell.rfind(",") for cell in commas):
             cells = [cell.replace(",", "") for cell in cells]
@@ -54,14 +55,14 @@ class TextTable:
                 re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", c) for c in commas
             ):
                 raise InputError(
-                    f"{self.source} has {commas[0]} in column {name}, which may be thousands or "
+                    f"{self.source} has {commas[0]} in column {title}, which may be thousands or "
                     "decimals; write numbers with a decimal point and no grouping."
                 )
             cells = [(c.replace(".", "") if "," in c else c).replace(",", ".") for c in cells]
         for line, cell, typed in zip(self.lines, cells, self.columns[name], strict=True):
             if cell not in _MISSING and not _NUMBER.fullmatch(cell):
                 raise InputError(
-                    f"{self.source} has {typed} in column {name}, line {line}; give a number."
+                    f"{self.source} has {typed} in column {title}, line {line}; give a number."
                 )
         return np.array([math.nan if cell in _MISSING else float(cell) for cell in cells])
 

@@ -1,5 +1,6 @@
 """One band of measured values, such as temperature or NDVI."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -94,6 +95,9 @@ class Layer:
         if window is None:
             return np.full(grid.shape, np.nan, np.float32)
         method = method or self.method_for(grid)
+        if method == "average":
+            # GDAL leaves out a pixel that reaches beyond its source, but not one with some nodata.
+            window = window.grown(math.ceil(1.5 / self.grid.ratio_to(grid)))
         return resample(self.read(window)[None], self.grid.window(window), grid, method)[0]
 
     def quantiles(self, *shares: float) -> list[float]:

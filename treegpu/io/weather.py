@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from treegpu.errors import InputError, suggest, warn
-from treegpu.io.dates import parse_times
+from treegpu.io.dates import ZONE, parse_times, stated_offset_h
 from treegpu.io.files import plain
 from treegpu.io.grid import Floats
 from treegpu.io.tables import TextTable, read_headed
@@ -21,28 +21,15 @@ __all__ = ["read_weather"]
 _CLOCK = {
     "date": (
         "(local)?(date|datetime|dateandtime|timestamp|timestampstart|fecha|fechahora|datum|"
-        "yyyymmdd)(local|utc)?"
+        "yyyymmdd)(local|utc|gmt)?"
     ),
-    "time": "(local)?(time|hour|hr|hhmm|hora|uhrzeit|zeit)(local|utc)?",
+    "time": "(local)?(time|hour|hr|hhmm|hora|uhrzeit|zeit)(local|utc|gmt)?",
     "year": "year|yr|yyyy", "month": "month|mo|mm", "day": "day|dy|dd",
     "doy": "doy|dayofyear|julianday|jul", "minute": "minute",
 }  # fmt: skip
 _MISSING = (
-    9999,
-    9999.9,
-    99999,
-    6999,
-    7999,
-    -9999,
-    -9999.9,
-    -99999,
-    -6999,
-    -7999,
-    -999,
-    -999.9,
-    -99,
-    -99.9,
-)
+    9999, 9999.9, 99999, 6999, 7999, -9999, -9999.9, -99999, -6999, -7999, -999, -999.9, -99, -99.9,
+)  # fmt: skip
 _DAY_S = 86_400
 
 
@@ -84,6 +71,9 @@ def read_weather(path: str, station: StationSettings) -> Records:
     order = sorted(range(len(times)), key=times.__getitem__)
     steps = [(b - a).total_seconds() for a, b in pairwise(sorted(set(times)))]
     step_s = min(float(np.median(steps)), _DAY_S) if steps else _DAY_S
+    if step_s == _DAY_S:
+        times = _days(table, clock, times, station)
+    _check_height(table.titles.get(columns.get("wind", ""), ""), station)
 
     values, assumed = {}, []
     for name in (own for own in QUANTITIES if own in columns):
@@ -114,7 +104,7 @@ def read_weather(path: str, station: StationSettings) -> Records:
 
 
 def _clock(title: str) -> str | None:
-    name = readings(title)[0][0]
+    name = readings(ZONE.sub("", title))[0][0]
     return next((key for key, names in _CLOCK.items() if re.fullmatch(names, name)), None)
 
 
@@ -127,8 +117,13 @@ def _columns(table: TextTable, chosen: dict[str, str]) -> dict[str, str]:
                 f"{suggest(column, table.titles.values())}"
             )
     found = dict(chosen)
+    measured = {column: (identified(title) or ("",))[0] for column, title in table.titles.items()}
+    # HR is the hour, unless nothing else gives the humidity, as in Spanish and French.
+    moist = [own for own in (*measured.values(), *chosen) if re.search("humid|dew|vapour", own)]
     for column, title in table.titles.items():
-        name = _clock(title) or (identified(title) or ("",))[0]
+        name = _clock(title) or measured[column]
+        if measured[column] and ("%" in title or len(moist) == 1):
+            name = measured[column]
         if (
             name
             and name not in chosen
@@ -175,8 +170,9 @@ def _times(
         ]
     zone = next((own.tzinfo for own in times if own.tzinfo), None)
     if zone is None:
-        in_utc = any("utc" in clock.get(name, "") for name in ("date", "time"))
-        return times, 0.0 if in_utc else None
+        titles = " ".join(table.titles[column] for column in clock.values())
+        in_utc = any(column.endswith(("utc", "gmt")) for column in clock.values())
+        return times, stated_offset_h(titles) or (0.0 if in_utc else stated_offset_h(titles))
     offset = next(own.utcoffset() for own in times if own.tzinfo) or timedelta()
     plain_times = [
         own.replace(tzinfo=None)
@@ -184,6 +180,32 @@ def _times(
         for own in times
     ]
     return plain_times, offset.total_seconds() / 3600
+
+
+def _days(
+    table: TextTable, clock: dict[str, str], times: list[datetime], station: StationSettings
+) -> list[datetime]:
+    """The times of a table of days, each within the day that its row is about."""
+    first = " ".join(table.columns[column][0] for column in clock.values())
+    timed = ":" in first or ("time" in clock and len(clock) > 1)
+    if len(times) == 1 and timed and times[0].hour and "max" not in " ".join(table.columns):
+        raise InputError(f"{table.source} has a single hour; give all hours of the scene's day.")
+    hour = table.columns[clock["time"]][0] if "time" in clock else ""
+    if (
+        re.search(r"[ T]24:00", first)
+        or hour in ("24", "2400")
+        or (timed and station.stamp == "end")
+    ):
+        return [own - timedelta(hours=12) for own in times]
+    return times
+
+
+def _check_height(title: str, station: StationSettings) -> None:
+    stated = re.search(r"(\d+) ?m(?![a-z/])", title, re.IGNORECASE)
+    if stated and station.height_m not in (None, float(stated[1])):
+        warn(
+            f"the wind's column is {title}, yet station.height_m is {station.height_m:g}; check it."
+        )
 
 
 def _ordinal(year: str, day: str) -> str:

@@ -51,6 +51,7 @@ _LIGHT = {
     "kW/m²": (1e3, 0.0),
     "MJ/m²/h": (1e6 / 3600, 0.0),
     "MJ/m²/day": (1e6 / 86400, 0.0),
+    "ly/day": (41840 / 86400, 0.0),
     **SUMS,
 }
 
@@ -61,11 +62,11 @@ _AIR, _HUMID = (
 
 
 def _usual(names: str) -> str:
-    return f"(mean|avg|average)?({names})(mean|avg|average|med)?"
+    return f"(mean|avg|average)?({names})([0-9]+m)?(mean|avg|average|med)?"
 
 
 def _end(end: str, names: str) -> str:
-    return f"({end}|{end}imum)({names})|({names})({end}|{end}imum)"
+    return f"({end}|{end}imum)({names})|({names})(2m)?({end}|{end}imum)"
 
 
 QUANTITIES = {
@@ -77,10 +78,11 @@ QUANTITIES = {
     "min_humidity": Quantity(_end("min", _HUMID), _PERCENT, 0, 105),
     "dew_point": Quantity(_usual("dewpoint(temp|temperature)?|tdew|td|dewpt"), _DEGREES, -80, 40),
     "vapour_pressure": Quantity(_usual("ea|vp|vapou?r(pressure|pres)"), _PRESSURE, 0, 7.5),
-    "wind": Quantity(_usual("wind(speed|spd)?|ws|wspd|u|u2|uz|ws2m|ff|viento"), _SPEED, 0, 60),
+    "wind": Quantity(_usual("wind(speed|spd)?|ws|wsms|wspd|u|u2|uz|ws2m|ff|viento"), _SPEED, 0, 60),
     "radiation": Quantity(
         _usual(
-            "(solar|global|shortwave)?(radiation|rad)|solar|shortwave|rs|sdn|swin|ghi|srad|solrad|radiacion"
+            "(solar|global|shortwave)?(radiation|rad)|solar|shortwave|rs|sdn|swin|ghi|srad|"
+            "solrad|radiacion(solar)?|slrk?w|slrmjtot"
         ),
         _LIGHT,
         -30,
@@ -96,10 +98,11 @@ QUANTITIES = {
 }
 _SPELLINGS = {
     "°C": "°?c|degc|celsius|degreesc|oc", "K": "°?k|kelvin", "°F": "°?f|degf|fahrenheit|degreesf",
-    "%": "%|percent|pct", "hPa": "hpa|mbar|mb", "m/s": "ms1?|mps", "km/h": "kmhr?1?|kph",
+    "%": "%|percent|pct", "hPa": "hpa|mbar|mb", "km/h": "kmhr?1?|kph",
+    "m/s": "mps|m(eters?|etres?)?(per)?s(ec|econd)?1?",
     "knots": "knots?|kts?|kn", "km/day": "kmd(ay)?1?", "W/m²": "w(sq)?m2?", "h": "h|hrs?|hours?",
     "min": "min|minutes", "MJ/m²/h": "mjm2h(r|our)?1?", "MJ/m²/day": "mjm2d(ay)?1?",
-    "kWh/m²": "kwhm2(d|day)?", "ly": "ly|langleys?|lyday",
+    "kWh/m²": "kwhm2(d|day)?", "ly": "ly|langleys?", "ly/day": "(ly|langleys?)d(ay)?1?",
 }  # fmt: skip
 
 

@@ -62,7 +62,7 @@ def run(config: Assess, job: Run) -> Outcome:
     elif (path / "trees.gpkg").exists():
         path /= "trees.gpkg"
     elif path.is_dir():
-        path = next((path / name for name in assess_values.RESULTS if (path / name).exists()), path)
+        path = assess_values.values_in(path)
     if path.is_dir() or path.suffix.lower() in SUFFIXES:
         return assess_trees.run(config, path, job)
     if config.canopy:

@@ -28,6 +28,11 @@ from treegpu.tiling.windows import Needs, Tile
 RESULTS = ("et.tif", "downscaled.tif")
 
 
+def values_in(path: Path) -> Path:
+    """The raster of values in a run's folder, or else the path itself."""
+    return next((path / name for name in RESULTS if (path / name).exists()), path)
+
+
 def holds_values(path: Path) -> bool:
     """Whether a raster has fractions, or more distinct numbers than a class map can."""
     layer, seen = Layer.bands(Raster.open(path, "result"))[0], np.empty(0)
@@ -89,9 +94,9 @@ def run(config: Assess, path: Path, job: Run) -> Outcome:
     with job.stage("read"):
         raster = Raster.open(path, "result")
         result = Layer.bands(raster)[0]
-        reference = Layer.bands(placed_on(Raster.open(config.reference, "reference"), raster))[
-            0
-        ].rescaled(config.reference_scale)
+        reference = Layer.bands(
+            placed_on(Raster.open(values_in(Path(config.reference)), "reference"), raster)
+        )[0].rescaled(config.reference_scale)
         coarser = (
             result.grid.window_over(reference.grid) and result.grid.ratio_to(reference.grid) < 0.75
         )
@@ -115,13 +120,16 @@ def run(config: Assess, path: Path, job: Run) -> Outcome:
             parts.append(Agreement(from_arrays(own)))
     accuracy = sum(parts[1:], parts[0]).to_dict()
     if not accuracy["pixels"]:
+        if config.valid_range:
+            raise InputError(
+                f"valid_range leaves no pixel to compare; with reference_scale, {reference.source} "
+                f"has values near {reference.quantiles(0.5)[0]:.4g}."
+            )
         raise apart
     mean, true = abs(accuracy["mean"]), abs(accuracy["reference_mean"])
     if max(mean, true) > 5 * min(mean, true) and abs(accuracy["bias"]) > 3 * accuracy["std"]:
-        warn(
-            f"the two average {mean:.4g} and {true:.4g}; if their units differ, set "
-            "reference_scale."
-        )
+        remedy = "convert one" if 250 < abs(accuracy["bias"]) < 300 else "set reference_scale"
+        warn(f"the two average {mean:.4g} and {true:.4g}; if their units differ, {remedy}.")
     widest = max(map(abs, limits_of(view.values[0] - view.values[1])))
     write_ramp(job.folder / "error.tif", "RdBu_r", -widest, widest)
     with job.stage("report"):

@@ -34,12 +34,8 @@ def run(config: Downscale, job: Run) -> Outcome:
             )
         covariate = placed_on(Raster.open(config.covariate, "covariate", bands=config.bands), image)
         pair, layers = Pair.of(image.grid, Layer.single(covariate, "ndvi")), Layer.bands(image)
-        least, low, high = layers[0].quantiles(0, 0.4, 0.9)
-        if least <= 0 and low - least > 10 * (high - low) > 0:
-            warn(
-                f"image holds {least:g} among values near {low:.4g}; if that is fill, tag it as "
-                "nodata."
-            )
+        for layer in (*layers, pair.fine):
+            _check_fill(layer)
     fits = fit_models(pair, layers, config.kriging, job)
     task = Cokriging(pair, layers, [model for _, model in fits], config.kriging.window)
     view = write_fine(task, job.folder / "downscaled.tif", image.roles, job)
@@ -58,3 +54,12 @@ def run(config: Downscale, job: Run) -> Outcome:
         )
         page = downscale_page(image.path.name, summary, *inputs, view.values, fits[0], fine_m)
     return Outcome(summary, page)
+
+
+def _check_fill(layer: Layer) -> None:
+    least, low, high = layer.quantiles(0, 0.4, 0.9)
+    if (least == 0 or least < -1) and low - least > 10 * (high - low) > 0:
+        warn(
+            f"{layer.source} holds {least:g} among values near {low:.4g}; if that is fill, tag it "
+            "as nodata."
+        )

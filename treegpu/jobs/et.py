@@ -31,6 +31,8 @@ from treegpu.settings.water import MAX_RATIO
 _MARGIN_PX = 66
 # By default, cokriging serves up to this ratio of pixel sizes, and fusion beyond.
 _KRIGING_RATIO = 8
+# Pixels smaller than this take their roughness from the thermal grid.
+_STAND_M = 29
 _LEAST_THERMAL, _LEAST_SPREAD = 50, 0.03
 
 
@@ -139,6 +141,11 @@ def _route(config: Et, pair: Pair) -> str:
 
 def _check(flags: dict[str, int], finer: bool) -> None:
     solved = flags["solved"] + flags["dry_limit"] + flags["wet_limit"]
+    if flags["no_energy"] > 0 == solved:
+        raise InputError(
+            "the ground gains no energy at the overpass; check the time and its zone, and the "
+            "weather's radiation and clock."
+        )
     if not solved and finer:
         raise InputError("the scene has no clear pixel around the covariate; choose another date.")
     if flags["cloud"] > solved or not solved:
@@ -184,13 +191,21 @@ def _refine(
         downscaling.Cokriging(pair, [layer], [fit[1]], config.kriging.window),
         pair.nested(pair.shared).pixel_size_m[1],
     )
+    # Between neighbouring fine pixels, ET should rise with NDVI, and temperature fall.
+    if (fit[1].variograms(np.eye(2), 1)[1].sum() > 0) == (route == "temperature"):
+        warn(
+            "under the covariate, greener ground is no wetter, so crowns are not; try route=fusion."
+        )
     summary["model"] = model_entries(fit[1], fine_m)
     view = downscaling.write_fine(kriging, target, layer.raster.roles, job, 0)
     if route == "temperature":
         given = task.source.albedo if isinstance(task.source, ReadyMade) else None
         albedo = given or Layer.open(coarse / "surface.tif", "out", "albedo")
         source = ReadyMade(pair.fine.grid, Layer.open(target, "out"), pair.fine, albedo, None)
-        view = write_balance(replace(task, source=source), job.folder, job, "Balancing finely").view
+        small = min(pair.fine.grid.pixel_size_m) < _STAND_M
+        stand = Layer.open(coarse / "surface.tif", "out", "ndvi") if small else None
+        fine = replace(task, source=source, stand=stand)
+        view = write_balance(fine, job.folder, job, "Balancing finely").view
     return view.values[0], [variogram_section(*fit, fine_m, route)]
 
 

@@ -10,6 +10,7 @@ import torch
 from treegpu import water
 from treegpu.io.classmap import streamed_classes
 from treegpu.io.geotiff import streamed_stack, streamed_values
+from treegpu.io.values import Layer
 from treegpu.jobs.et_sources import FromLandsat, ReadyMade
 from treegpu.jobs.run import Run
 from treegpu.jobs.sources import as_arrays, from_arrays
@@ -34,12 +35,16 @@ _COLDEST_K, _HOTTEST_K = 230, 360
 
 @dataclass(frozen=True)
 class Balancing:
+    """``stand`` is coarser NDVI, for the roughness of pixels that are as small as crowns."""
+
     source: FromLandsat | ReadyMade
     weather: water.Weather
     settings: water.SebsSettings
+    stand: Layer | None = None
 
     def read(self, tile: Tile) -> Arrays:
-        return self.source.read(tile.core)
+        grid = self.source.grid.window(tile.core)
+        return self.source.read(tile.core) | ({"stand": self.stand.on(grid)} if self.stand else {})
 
     def compute(self, tile: Tile, data: Arrays, device: torch.device) -> Arrays:
         own = on_device(data, device)
@@ -48,8 +53,9 @@ class Balancing:
         maps.masked_fill_(
             ~seen | own["cloud"] | (maps[0] < _COLDEST_K) | (maps[0] > _HOTTEST_K), torch.nan
         )
+        surface = water.Surface(maps[0], maps[1], maps[2], maps[3])
         found = water.energy_balance(
-            water.Surface(maps[0], maps[1], maps[2], maps[3]), self.weather, self.settings
+            surface, self.weather, self.settings, stand_ndvi=own.get("stand")
         )
         fluxes, canopy = found.fluxes, found.canopy
         flag = fluxes.flag.masked_fill(own["cloud"] & seen, len(water.FLAGS))

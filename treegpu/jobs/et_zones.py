@@ -116,7 +116,10 @@ def write_zones(
         area, units = shapely.area(metres), (float(grid.pixel_area_m2()), potential_mm, thermal_m2)
         figures = _figures(sums, area, *units)
         if unseen := int((sums[:, 0] == 0).sum()):
-            warn(f"{unseen} of {len(zones)} zones lie on cloud or nodata, and have no figures.")
+            warn(
+                f"{unseen} of {len(zones)} zones lie outside the map or on cloud or nodata, and "
+                "have no figures."
+            )
         taken = {"fid", "geom", "zone_id", "row_id", zones.geometry.name, *figures}
         own = {k: zones[k].to_numpy() for k in zones.columns if k.lower() not in taken}
         layers = {"zones": (shapes, {"zone_id": np.arange(1, len(zones) + 1), **own, **figures})}

@@ -48,11 +48,15 @@ def et_page(
         plots.outline(axes, shapely.transform(shapes, mover(~et[0].transform)), "#d7301f", 0.6)
     maps = [
         plots.figure("Actual ET (mm a day)", axes),
-        value_map("Surface temperature (°C)", coarse[1] - 273.15, "inferno"),
+        value_map(
+            "Surface temperature (°C)" + " around it" * ("route" in summary),
+            coarse[1] - 273.15,
+            "inferno",
+        ),
     ]
     note = (
         f"{_ROUTES.get(summary.get('route', ''), '')} The map rests on "
-        f"{summary['thermal_pixels']:,.0f} thermal pixels of {summary['thermal_pixel_m']:.0f} m."
+        f"{summary['thermal_pixels']:,.1f} thermal pixels of {summary['thermal_pixel_m']:.0f} m."
     )
     sections = [Section("Evapotranspiration", note, maps)]
     sections += [
@@ -95,7 +99,10 @@ def et_page(
     headlines += [(name.capitalize(), f"{summary[name]['count']:,}") for name in tables]
     if tables:
         headlines.append(
-            ("Deficit of the zones", f"{summary['zones']['deficit_litres']:,.0f} litres a day")
+            (
+                "Deficit of the zones that lack water",
+                f"{summary['zones']['deficit_litres']:,.0f} litres a day",
+            )
         )
     return Page(
         f"Water use on {summary['time'][:10]}, from {summary['scene']}",

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from treegpu.ops.devices import as_float
+from treegpu.ops.devices import Array, as_float
 from treegpu.settings.water import SebsSettings
 from treegpu.water import fao
 from treegpu.water.surface import Surface, canopy_height_m, cover, full_height_m, leaf_area
@@ -39,16 +39,23 @@ def lifted(air: Air, canopy_m: float) -> Air:
 
 
 def energy_balance(
-    surface: Surface, weather: Weather, settings: SebsSettings | None = None
+    surface: Surface,
+    weather: Weather,
+    settings: SebsSettings | None = None,
+    *,
+    stand_ndvi: Array | None = None,
 ) -> Balance:
     """SEBS through to mm a day, with the evaporative fraction held all day (Mahour 2018, 3.8).
 
-    Open water, where NDVI is negative, stores half of its net radiation.
+    Open water, where NDVI is negative, stores half of its net radiation. For pixels as small as
+    crowns, ``stand_ndvi`` is the mean over some 30 m, as the wind feels the stand's roughness.
     """
     settings = settings or SebsSettings()
     skin, ndvi, albedo, emissivity = map(as_float, vars(surface).values())
     leaves = cover(ndvi, settings.ndvi_bare, settings.ndvi_full)
-    canopy = Canopy(canopy_height_m(ndvi, settings), leaves, leaf_area(ndvi))
+    stand = ndvi if stand_ndvi is None else as_float(stand_ndvi).to(ndvi)
+    shade = leaves if stand_ndvi is None else cover(stand, settings.ndvi_bare, settings.ndvi_full)
+    canopy = Canopy(canopy_height_m(stand, settings), shade, leaf_area(stand))
     emitted = skin.square().square_().mul_(-STEFAN).add_(weather.longwave_w_m2)
     net = (1 - albedo) * weather.shortwave_w_m2 + emitted.mul_(emissivity)
     soil = torch.where(ndvi < 0, 0.5, 0.315 - 0.265 * leaves).mul_(net)

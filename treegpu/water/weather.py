@@ -15,6 +15,7 @@ from treegpu.water.turbulence import ZERO_C, Air
 
 # FAO-56's floor: even calm air is stirred by buoyancy.
 LEAST_WIND_M_S = 0.5
+# Between two values.
 _LONGEST_GAP_H = 4.01
 _WARMEST_HOUR = 15
 STEFAN = 5.67e-8
@@ -57,8 +58,8 @@ class Weather:
 class _Day:
     """The rows that bear on one date, with their hours from its midnight."""
 
-    def __init__(self, records: Records, local: datetime, stamp: str) -> None:
-        self.records, self.date = records, local.date()
+    def __init__(self, records: Records, local: datetime, stamp: str, advice: str) -> None:
+        self.records, self.date, self.advice = records, local.date(), advice
         midnight = datetime.combine(self.date, datetime.min.time())
         hours = np.array([(own - midnight) / timedelta(hours=1) for own in records.times])
         if not records.daily:
@@ -87,7 +88,7 @@ class _Day:
         if not self.records.daily and gaps.max() > _LONGEST_GAP_H:
             raise InputError(
                 f"{self.records.source} lacks {name} for {gaps.max():.0f} hours of {self.date}; "
-                "fill the gap, or give a table of days."
+                f"{self.advice}fill the gap, or give a table of days."
             )
         return hours, self.records.values[name][known]
 
@@ -159,10 +160,12 @@ def weather_at(
     records = replace(records, times=[own + timedelta(hours=shift) for own in records.times])
     utc = time.astimezone(UTC).replace(tzinfo=None)
     local = utc + timedelta(hours=offset + shift)
-    rows, sun = (
-        _Day(records, local, station.stamp),
-        fao.Sun(latitude_deg, local.timetuple().tm_yday),
+    advice = (
+        f"the day there starts at {-shift % 24}:00 on a clock of offset {offset:g}, so check that "
+        f"offset (local time is about {round(longitude_deg / 15)}), "
     )
+    rows = _Day(records, local, station.stamp, advice if shift else "")
+    sun = fao.Sun(latitude_deg, local.timetuple().tm_yday)
     hour = local.hour + local.minute / 60 + local.second / 3600
     solar = sun.solar_hour(hour - offset - shift, longitude_deg)
     if sun.above_air_w_m2(solar) < 100:
@@ -179,6 +182,9 @@ def weather_at(
         celsius, vapour = day.min_c + (day.max_c - day.min_c) * warmth, day.vapour_kpa
     else:
         celsius, vapour = rows.moment(hour)
+        for name in filter(rows.has, ("temperature", "wind", "radiation")):
+            if (nearest := abs(rows.series(name)[0] - hour).min()) > 1:
+                warn(f"the nearest {name} is {nearest:.1f} hours from the overpass; expect errors.")
         if rows.has("radiation"):
             shortwave = float(rows.at("radiation", hour))
             _check_clock(rows, hour - solar + 12, offset)
