@@ -108,7 +108,8 @@ def test_the_example_files_are_read(desk, tmp_path, treegpu):
     assert treegpu("green", image=desk / "scene.tif", rules=tmp_path / "rules.yaml").summary[
         "trees_m2"
     ]
-    assert read_weather(tmp_path / "w.csv", StationSettings()).values["wind"] == [2.5]
+    wind = read_weather(tmp_path / "w.csv", StationSettings()).values["wind"]
+    assert wind.tolist() == [1.3, 1.1]
     (statistics,) = blocks(ROOT / "docs/outputs.md", "json")
     (tmp_path / "s.json").write_text(statistics)
     image = rewrite(desk / "ms.tif", tmp_path / "two.tif", read(desk / "ms.tif")[2:])
