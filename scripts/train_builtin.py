@@ -29,7 +29,8 @@ from treegpu.detect.storage import BUILT_IN
 from treegpu.io.models import write_model
 from treegpu.io.objects import read_objects
 from treegpu.io.raster import Raster
-from treegpu.ops.devices import as_float, choose_device
+from treegpu.ops.arrays import as_float
+from treegpu.ops.devices import choose_device
 
 BANDS = BUILT_IN["rgbn"]
 PIXEL_M, PIXEL_RANGE_M = 0.6, (0.3, 1.0)

@@ -3,6 +3,10 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from datetime import datetime
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class TreegpuError(Exception):
@@ -31,3 +35,21 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     choices = list(choices)
     near = difflib.get_close_matches(word, choices, n=1)
     return f"did you mean {near[0]}?" if near else f"choose from {', '.join(choices)}."
+
+
+def checked(value: object, kind: type[T], key: str) -> T:
+    """An argument that must be of a class."""
+    if not isinstance(value, kind):
+        raise InputError(f"{key}={value!r:.60} cannot be used; give a {kind.__name__}.")
+    return value
+
+
+def given_or_default(value: object, kind: type[T], key: str = "settings") -> T:
+    """Likewise, where None stands for the class's defaults."""
+    return kind() if value is None else checked(value, kind, key)
+
+
+def check_zone(time: datetime) -> None:
+    """Refuse a time that would be read on this computer's clock."""
+    if checked(time, datetime, "time").utcoffset() is None:
+        raise InputError(f"time={time} has no zone; give it one, as with tzinfo=datetime.UTC.")

@@ -18,7 +18,6 @@ from treegpu.detect.maxima import morphology_chain
 from treegpu.detect.rendering import render
 from treegpu.io.grid import Grid
 from treegpu.io.models import read_model, write_model
-from treegpu.io.trees import rings
 
 BANDS = ("red", "green", "blue", "nir")
 SOIL, LEAF = np.array([120, 110, 90, 130]), np.array([40, 75, 40, 180])
@@ -119,9 +118,9 @@ def test_grown_outlines_follow_an_oval_and_do_not_overlap():
     )
     found = found[found.col.argsort()]
     grid = Grid((70, 110), Affine.identity(), None, 0.5)
-    oval, left, right = rings(
-        grid, *(v.double().numpy() for v in (found.row, found.col, found.radii_m))
-    )
+    oval, left, right = found.crowns_to_geodataframe(
+        grid.transform, pixel_size_m=grid.pixel_size_m
+    ).geometry
     true = shapely.affinity.scale(shapely.Point(25, 35).buffer(1), 8, 12)
     assert (oval & true).area / (oval | true).area > 0.88
     assert (left & right).area < 1e-3

@@ -30,7 +30,7 @@ merge: {trees: [tall, shade], grass: [low], grey: [paved]}
 
 
 def in_a_row(values):
-    return green.describe(np.arange(1, len(values) + 1)[None], {"v": np.array([values], "f4")})
+    return green.describe(np.arange(1, len(values) + 1)[None], {"v": np.array([values], "f4")}, 1)
 
 
 def leaves(values, text=RULES):

@@ -115,7 +115,7 @@ def test_features_equal_a_direct_computation(device):
 def test_homogeneity_is_scikit_images_on_rectangles():
     levels = (patches(3, bands=1)[0] / 12).astype("u1")
     ids = 1 + np.add.outer(2 * (np.arange(40) >= 13), np.arange(52) >= 30)
-    found = green.describe(ids, {}, grey_levels=levels).features["homogeneity"]
+    found = green.describe(ids, {}, 1, grey_levels=levels).features["homogeneity"]
     for own, place in zip(found, ndimage.find_objects(ids), strict=True):
         matrix = graycomatrix(levels[place], [1], np.arange(4) * np.pi / 4, symmetric=True)
         assert own == pytest.approx(graycoprops(matrix.sum(3, keepdims=True), "homogeneity").item())

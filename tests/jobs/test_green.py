@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import rasterio
 import shapely
+import torch
 from rasterio.features import rasterize
 
 from tests.helpers import read, rewrite
@@ -140,3 +141,20 @@ def test_mistakes_are_refused(treegpu, town, tmp_path):
         ({"reference": training, "merge": "{a:[b]}"}, "merge names no class b"),
     ):
         assert words in treegpu.refuses("green", **images, **keys)
+
+
+@pytest.mark.parametrize("step", ["sample_counts", "map_green", "corridors"])
+def test_each_pass_shrinks_when_memory_runs_out(treegpu, town, monkeypatch, step):
+    keys, usual, sizes = {**town[0], "training": town[1]}, getattr(green, step), []
+    whole = treegpu("green", **keys).summary
+
+    def cramped(values, *arguments, **named):
+        sizes.append(values.shape[-1])
+        if sizes[-1] == 400:
+            raise torch.OutOfMemoryError
+        return usual(values, *arguments, **named)
+
+    monkeypatch.setattr(green, step, cramped)
+    shrunk = treegpu("green", **keys).summary
+    assert sizes[-1] < max(sizes) == 400
+    assert shrunk["canopy_share"] == pytest.approx(whole["canopy_share"], abs=0.01)

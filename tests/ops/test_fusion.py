@@ -38,11 +38,11 @@ def test_the_wind_profile_traces_whole_and_gives_the_same(monkeypatch, device):
         partial(water.sebs, skin, 400, air, water.Canopy(1, 0.5, 2)),
         stability._wind_integral,
     )
-    usual = solve().sensible
+    usual = solve().sensible_w_m2
     monkeypatch.setenv("TREEGPU_COMPILE", "1")
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager", fullgraph=True))
     monkeypatch.setattr(step, "compiled", None)
-    torch.testing.assert_close(solve().sensible, usual)
+    torch.testing.assert_close(solve().sensible_w_m2, usual)
     assert step.compiled not in (None, step.step)
 
 

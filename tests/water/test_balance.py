@@ -19,7 +19,7 @@ def test_the_worked_temperatures():
     assert water.split_window(300.0, 298.0, 0.9775, 0.9825, 1.5) == pytest.approx(304.762, abs=6e-4)
     bright = water.brightness_temperature(10.0, 607.76, 1260.56)
     assert bright == pytest.approx(305.700, abs=6e-4)
-    assert water.single_channel(10.0, bright, 0.98, 1.5) == pytest.approx(312.568, abs=6e-4)
+    assert water.single_channel(10.0, bright, 0.98, 1.5, 6) == pytest.approx(312.568, abs=6e-4)
     assert water.brightness_temperature(np.array([0.0, -1]), 607.76, 1260.56).isnan().all()
 
 
@@ -54,8 +54,8 @@ def test_the_worked_stability_functions():
 def test_the_worked_balance(device):
     found = water.sebs(torch.tensor(310.0, device=device), 450, AIR, water.Canopy(1, 0.5, 2))
     expected = {
-        "excess_resistance": 4.200, "friction_m_s": 0.3443, "obukhov_m": -16.40, "sensible": 193.1,
-        "wet_limit": -36.1, "evaporative_fraction": 0.571, "flag": 1,
+        "excess_resistance": 4.200, "friction_m_s": 0.3443, "obukhov_m": -16.40,
+        "sensible_w_m2": 193.1, "wet_limit_w_m2": -36.1, "evaporative_fraction": 0.571, "flag": 1,
     }  # fmt: skip
     assert {k: float(getattr(found, k)) for k in expected} == pytest.approx(expected, rel=1e-3)
 
@@ -70,12 +70,12 @@ def test_it_equals_plain_iteration_of_the_published_forms(wind, height, stable, 
     skin += 0.0098 * height
     expected = water_cases.plain_sebs(skin, available, air, canopy, stable, 1e-6)
     tensor = torch.tensor(skin, dtype=torch.float32, device=device)
-    found = water.sebs(tensor, available, air, canopy, water.SebsSettings(stable=stable))
+    found = water.sebs(tensor, available, air, canopy, settings=water.SebsSettings(stable=stable))
     for (name, own), right in zip(vars(found).items(), expected, strict=False):
         if name == "obukhov_m":
             np.testing.assert_allclose(1 / own.cpu(), 1 / right, rtol=0.03, atol=1e-4)
         else:
-            atol = 0.1 if name in ("sensible", "latent", "wet_limit") else 2e-3
+            atol = 0.1 if name in ("sensible_w_m2", "latent_w_m2", "wet_limit_w_m2") else 2e-3
             np.testing.assert_allclose(own.cpu(), right, atol=atol, err_msg=name)
     assert set(found.flag.tolist()) <= {1, 2, 3}
 
@@ -97,9 +97,11 @@ def test_the_iteration_reads_nothing_back_between_its_tests(lazy):
     assert turbulence.iterate(own, own, (span, span), profiles, 4)[2].shape == (9,)
     skin, available, canopy = water_cases.fields(50)
     # With Brutsaert's form the two profiles have one graph, and the lazy device mixes them up.
-    rest = available, AIR, canopy, water.SebsSettings(stable="beljaars")
-    found = [water.sebs(torch.tensor(skin).to(d), *rest) for d in ("cpu", lazy)]
-    torch.testing.assert_close(found[1].sensible.cpu(), found[0].sensible, atol=0.02, rtol=0)
+    rest, settings = (available, AIR, canopy), water.SebsSettings(stable="beljaars")
+    found = [water.sebs(torch.tensor(skin).to(d), *rest, settings=settings) for d in ("cpu", lazy)]
+    torch.testing.assert_close(
+        found[1].sensible_w_m2.cpu(), found[0].sensible_w_m2, atol=0.02, rtol=0
+    )
 
 
 @pytest.mark.parametrize(
@@ -182,7 +184,9 @@ def test_the_balance_closes_and_gives_the_days_water(device):
     )
     found = water.energy_balance(surface, weather)
     net = (1 - surface.albedo) * 850 + 0.97 * (360 - 5.67e-8 * surface.temperature_k**4)
-    torch.testing.assert_close(found.soil_heat + found.fluxes.sensible + found.fluxes.latent, net)
+    torch.testing.assert_close(
+        found.soil_heat_w_m2 + found.fluxes.sensible_w_m2 + found.fluxes.latent_w_m2, net
+    )
     daily_w = ((1 - surface.albedo) * 28 - day.longwave_loss_mj) / 0.0864
     expected = 8.64e7 * found.fluxes.evaporative_fraction * daily_w / (1000 * 2.437366e6)
     torch.testing.assert_close(found.et_mm, expected, rtol=1e-4, atol=1e-4)

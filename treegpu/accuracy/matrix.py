@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from treegpu.errors import InputError, suggest
+from treegpu.ops.arrays import Array, as_labels, on_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +35,8 @@ class ErrorMatrix:
     @classmethod
     def of(
         cls,
-        mapped: Tensor,
-        reference: Tensor,
+        mapped: Array,
+        reference: Array,
         names: Sequence[str],
         reference_names: Sequence[str] | None = None,
     ) -> "ErrorMatrix":
@@ -50,13 +49,8 @@ class ErrorMatrix:
             reference_names: The reference's classes, which are matched to the map's by name.
         """
         reference_names = names if reference_names is None else reference_names
-        mapped = torch.as_tensor(mapped).long()
-        reference = torch.as_tensor(reference).to(mapped)
-        if mapped.shape != reference.shape:
-            raise InputError(
-                f"the map is {tuple(mapped.shape)} and the reference {tuple(reference.shape)}; "
-                "put them on one grid."
-            )
+        mapped = as_labels(mapped).long()
+        reference = on_grid(as_labels(reference), "the reference", mapped).long()
         for labels, known in ((mapped, names), (reference, reference_names)):
             if ((labels < 0) | (labels > len(known))).any():
                 raise InputError(f"labels are out of range; number classes 1 to {len(known)}.")
@@ -146,8 +140,8 @@ def cross_table(
     mapped: Any, reference: Any, classes: int, reference_classes: int
 ) -> NDArray[np.int64]:
     """The counts of each pair of labels, with nodata in the first row and column."""
-    mapped, rows, cols = torch.as_tensor(mapped).long(), classes + 1, reference_classes + 1
-    pairs = mapped * cols + torch.as_tensor(reference).to(mapped)
+    mapped, rows, cols = as_labels(mapped).long(), classes + 1, reference_classes + 1
+    pairs = mapped * cols + as_labels(reference).to(mapped)
     return pairs.flatten().bincount(minlength=rows * cols).reshape(rows, cols).cpu().numpy()
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from treegpu.accuracy.matching import Curve, Floats, Indices, hits_by_rank, most_pairs, pairs_within
 from treegpu.errors import InputError
+from treegpu.ops.arrays import as_numpy
 
 Rule = Literal["distance", "centroid", "iou"]
 Flags = NDArray[np.bool_]
@@ -36,11 +37,21 @@ class Objects:
 
     @classmethod
     def of(cls, shapes: Any, score: Any = None, centres: Any = None) -> "Objects":
-        """From geometries, whose centroids are the centres unless ``centres`` gives them."""
+        """From geometries, whose centroids are the centres unless ``centres`` gives them.
+
+        A GeoDataFrame gives its geometry, and its ``score`` column if it has one.
+        """
+        if hasattr(shapes, "columns"):
+            shapes, score = shapes.geometry, shapes.get("score") if score is None else score
         shapes = np.asarray(shapes, object)
+        if shapes.ndim != 1 or not shapely.is_geometry(shapes).all():
+            raise InputError("shapes holds something else; give a list of shapely geometries.")
         centres = shapely.get_coordinates(shapely.centroid(shapes)) if centres is None else centres
-        score = np.full(len(shapes), np.nan) if score is None else np.asarray(score, float)
-        return cls(shapes, np.asarray(centres, float).reshape(-1, 2), score)
+        score = np.full(len(shapes), np.nan) if score is None else as_numpy(score)
+        centres = as_numpy(centres).reshape(-1, 2)
+        if score.shape != shapes.shape or len(centres) != len(shapes):
+            raise InputError("give one score and one centre for each shape, and no empty shape.")
+        return cls(shapes, centres, score)
 
     @classmethod
     def joined(cls, parts: Sequence["Objects"]) -> "Objects":
@@ -105,7 +116,7 @@ class ObjectAccuracy:
         reference: Objects,
         *,
         rule: Rule = "distance",
-        distance_m: float | None = None,
+        match_distance_m: float | None = None,
         iou: float = 0.4,
         complete: bool = True,
         doubtful: Flags | None = None,
@@ -118,12 +129,12 @@ class ObjectAccuracy:
             rule: ``distance`` between centres; ``centroid``, each centre within the other's
                 outline, where it has one; or ``iou``, intersection over union, which takes the
                 detections' bounding boxes if the reference is boxes.
-            distance_m: For ``distance``; by default half the reference's crown, or 6 m to a point.
+            match_distance_m: For ``distance``; by default half the true crown, or 6 m to a point.
             iou: The least ratio for ``iou``.
             complete: False if the reference lacks trees, so that no detection is known to be false.
             doubtful: Detections that are not counted as false, such as those within a tree mask.
         """
-        first, second, cost = _possible_pairs(detected, reference, rule, distance_m, iou)
+        first, second, cost = _possible_pairs(detected, reference, rule, match_distance_m, iou)
         chosen = most_pairs(first, second, cost)
         own, true = detected[first[chosen]], reference[second[chosen]]
         hit, found = np.zeros(len(detected), bool), np.zeros(len(reference), bool)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from treegpu.errors import InputError
-from treegpu.ops.devices import Array, as_float
+from treegpu.ops.arrays import Array, as_float
 from treegpu.ops.moments import Moments
 
 
@@ -22,7 +22,7 @@ class Agreement:
         first, second = as_float(result).double(), as_float(reference).double()
         if first.shape != second.shape:
             raise InputError("the result and the reference differ in shape; put them on one grid.")
-        return cls(Moments.of(torch.stack([first, second.to(first)]).view(2, 1, -1)))
+        return cls(Moments.of(torch.stack([first, second.to(first)]).reshape(2, 1, -1)))
 
     def __add__(self, other: "Agreement") -> "Agreement":
         return Agreement(self.moments + other.moments)

@@ -1,9 +1,10 @@
 """Finding, sizing and counting individual trees."""
 
-from treegpu.detect.detector import find_trees
+from treegpu.detect.detector import find_trees, scene_moments
 from treegpu.detect.examples import Example
 from treegpu.detect.features import feature
 from treegpu.detect.fitting import fit
+from treegpu.detect.learned.training import Checkpoints
 from treegpu.detect.model import Fit, Model
 from treegpu.detect.rendering import Allometry, sun_position, synthetic_templates
 from treegpu.detect.sharpening import sharpen
@@ -21,6 +22,7 @@ from treegpu.settings.detect import (
 __all__ = [
     "Allometry",
     "BlobSettings",
+    "Checkpoints",
     "DetectSettings",
     "Example",
     "Fit",
@@ -34,6 +36,7 @@ __all__ = [
     "feature",
     "find_trees",
     "fit",
+    "scene_moments",
     "sharpen",
     "sun_position",
     "synthetic_templates",

@@ -16,8 +16,9 @@ from treegpu.detect.scalespace import coarsest_step
 from treegpu.detect.stack import Stack, completed, moments_of, visible_diameters
 from treegpu.detect.storage import with_weights
 from treegpu.detect.trees import Trees
-from treegpu.errors import InputError, warn
-from treegpu.ops.devices import Array, as_float, chunk_numbers, full_precision, in_batches
+from treegpu.errors import InputError, checked, given_or_default, warn
+from treegpu.ops.arrays import Array, as_float, band_roles
+from treegpu.ops.devices import chunk_numbers, full_precision, in_batches
 from treegpu.ops.moments import Moments
 from treegpu.ops.pixels import PixelSize, pixel_sides
 from treegpu.ops.resampling import rescaled
@@ -155,12 +156,9 @@ def find_trees(
     if not 2 <= images.ndim <= 4 or not images.numel():
         raise InputError(f"the image has shape {tuple(images.shape)}; give (bands, rows, columns).")
     images = images.reshape((1,) * (4 - images.ndim) + images.shape)
-    model = model or Model(settings or DetectSettings())
-    roles = tuple(bands or ("",) * images.shape[1])
-    if len(roles) != images.shape[1]:
-        raise InputError(
-            f"bands names {len(roles)}, but the image has {images.shape[1]}; name each one."
-        )
+    if model is None:
+        model = Model(given_or_default(settings, DetectSettings))
+    model, roles = checked(model, Model, "model"), band_roles(bands, images.shape[1])
     model, pixel_m = with_weights(model, roles), pixel_sides(pixel_size_m)
     images, order = _in_models_order(images, roles, model)
     _check_pixels(pixel_m, model)

@@ -12,7 +12,8 @@ from treegpu.accuracy.matching import Curve, Floats, Indices, hits_by_rank, pair
 from treegpu.accuracy.objects import match_distances
 from treegpu.detect.trees import Trees
 from treegpu.errors import InputError
-from treegpu.ops.devices import as_float, chunk_numbers, chunks
+from treegpu.ops.arrays import as_float, as_mask, on_grid
+from treegpu.ops.devices import chunk_numbers, chunks
 from treegpu.ops.pixels import PixelSize, pixel_sides
 
 # Images are laid this many metres apart, so that one search serves them all.
@@ -37,6 +38,25 @@ class Example:
     diameter_m: Tensor | None = None
     labelled: Tensor | None = None
 
+    def as_tensors(self) -> "Example":
+        """The example, checked, with every array as a tensor on the image's device."""
+        image, trees = as_float(self.image), as_float(self.trees)
+        image = image[None] if image.ndim == 2 else image
+        trees = trees if trees.numel() else trees.reshape(0, 2)
+        if image.ndim != 3 or not image.numel() or trees.shape[1:] != (2,):
+            raise InputError(
+                f"an example's image has shape {tuple(image.shape)} and its trees "
+                f"{tuple(trees.shape)}; give (bands, rows, columns) and (trees, 2)."
+            )
+        trees, sizes, labelled = trees.to(image.device), self.diameter_m, self.labelled
+        return Example(
+            image,
+            self.pixel_size_m,
+            trees,
+            None if sizes is None else on_grid(as_float(sizes), "diameter_m", trees[:, 0]),
+            None if labelled is None else on_grid(as_mask(labelled), "labelled", image[0]),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -60,14 +80,15 @@ class Labels:
 
     def __init__(self, examples: Sequence[Example], match_distance_m: float | None) -> None:
         alike: dict[object, list[Example]] = {}
+        examples = [example.as_tensors() for example in examples]
         for example in examples:
-            if example.image.ndim != 3 or len(example.image) != len(examples[0].image):
+            if len(example.image) != len(examples[0].image):
                 raise InputError("the examples differ in their bands; give each as (K, H, W).")
             sides = tuple(f"{side:.3g}" for side in pixel_sides(example.pixel_size_m))
             alike.setdefault((tuple(example.image.shape), sides), []).append(example)
         self.parts = []
         for group in alike.values():
-            first = as_float(group[0].image)
+            first = group[0].image
             size = max(1, chunk_numbers(first.device) // math.prod(first.shape[1:]))
             self.parts += [_stacked(group[own]) for own in chunks(len(group), size)]
         if not sum(len(part.truth) for part in self.parts):
@@ -106,17 +127,17 @@ class Labels:
 
 
 def _stacked(examples: Sequence[Example]) -> Part:
-    images = torch.stack([as_float(example.image) for example in examples])
+    images = torch.stack([example.image for example in examples])
     labelled = images.isfinite().all(1)
     parts = []
     for k, example in enumerate(examples):
         if example.labelled is not None:
-            labelled[k] &= torch.as_tensor(example.labelled, device=images.device)
-        row, col = as_float(example.trees).to(images).reshape(-1, 2).T
+            labelled[k] &= example.labelled
+        row, col = example.trees.to(images).T
         size = (
             torch.full_like(row, math.nan)
             if example.diameter_m is None
-            else as_float(example.diameter_m).to(images)
+            else example.diameter_m.to(images)
         )
         trees = Trees(
             torch.zeros_like(row, dtype=torch.int64), row, col, size, torch.ones_like(row)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError, suggest
-from treegpu.ops.devices import Array, as_float
+from treegpu.ops.arrays import Array, as_float, band_roles
 from treegpu.ops.filters import gaussian_mean, roughness
 from treegpu.ops.indices import excess_green, ndvi, ratio
 from treegpu.ops.moments import Moments
@@ -53,10 +53,9 @@ def feature(
         moments: For a tile, those of the scene's bands.
     """
     image = as_float(image)
+    image = image[None] if image.ndim == 2 else image
     count = image.shape[-3]
-    bands = list(bands or [""] * count)
-    if len(bands) != count:
-        raise InputError(f"bands names {len(bands)}, but the image has {count}; name each one.")
+    bands = band_roles(bands, count)
     if name.startswith("-"):
         return -feature(image, name[1:], bands, moments=moments)
     known = [*_NEEDS, *filter(None, bands), *(f"band{k}" for k in range(1, count + 1))]

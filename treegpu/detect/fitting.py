@@ -5,7 +5,7 @@ import random
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -22,7 +22,8 @@ from treegpu.detect.rendering import Allometry
 from treegpu.detect.stack import Stack, completed
 from treegpu.detect.trees import Trees
 from treegpu.detect.verifier import train_verifier
-from treegpu.errors import InputError
+from treegpu.errors import InputError, checked, given_or_default
+from treegpu.ops.arrays import band_roles
 from treegpu.ops.devices import Progress, full_precision
 from treegpu.ops.filters import roughness
 from treegpu.settings.detect import MIN_DIAMETER_PX, DetectSettings
@@ -69,7 +70,11 @@ def fit(
     """
     if not examples:
         raise InputError("there are no examples; give at least one labelled image.")
-    given, roles = settings or DetectSettings(), tuple(bands or ("",) * len(examples[0].image))
+    if criterion not in get_args(Criterion):
+        raise InputError(f"criterion={criterion} is not known; choose f or crossing.")
+    examples = [checked(example, Example, "examples").as_tensors() for example in examples]
+    given = given_or_default(settings, DetectSettings)
+    roles = band_roles(bands, len(examples[0].image))
     whole = Labels(examples, match_distance_m)
     if given.method == "learned":
         return fit_network(whole, roles, given, criterion, seed, checkpoints, progress)

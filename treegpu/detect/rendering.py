@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 
 from treegpu.detect.templates import Template
-from treegpu.errors import InputError
+from treegpu.errors import InputError, check_zone, given_or_default
 from treegpu.settings.detect import TemplateSettings
 
 Line = tuple[float, float]
@@ -59,8 +59,9 @@ class Allometry:
         return height, min(max(depth, 0.2 * height), height)
 
 
-def sun_position(time: datetime, longitude: float, latitude: float) -> tuple[float, float]:
+def sun_position(time: datetime, longitude_deg: float, latitude_deg: float) -> tuple[float, float]:
     """The sun's azimuth, clockwise from north, and its elevation; in degrees, to about 0.02."""
+    check_zone(time)
     days = (time - datetime(2000, 1, 1, 12, tzinfo=UTC)).total_seconds() / 86400
     anomaly = math.radians(357.528 + 0.9856003 * days)
     ecliptic = math.radians(
@@ -69,8 +70,8 @@ def sun_position(time: datetime, longitude: float, latitude: float) -> tuple[flo
     tilt = math.radians(23.439 - 4e-7 * days)
     declination = math.asin(math.sin(tilt) * math.sin(ecliptic))
     ascension = math.atan2(math.cos(tilt) * math.sin(ecliptic), math.cos(ecliptic))
-    hour = math.radians(280.46061837 + 360.98564736629 * days + longitude) - ascension
-    place = math.radians(latitude)
+    hour = math.radians(280.46061837 + 360.98564736629 * days + longitude_deg) - ascension
+    place = math.radians(latitude_deg)
     up = math.sin(place) * math.sin(declination) + math.cos(place) * math.cos(
         declination
     ) * math.cos(hour)
@@ -84,11 +85,12 @@ def sun_position(time: datetime, longitude: float, latitude: float) -> tuple[flo
 def synthetic_templates(
     diameters_m: tuple[float, float],
     pixel_size_m: float,
-    settings: TemplateSettings,
+    *,
+    settings: TemplateSettings | None = None,
     allometry: Allometry | None = None,
 ) -> list[Template]:
     """Templates of ``settings.sizes`` crowns, evenly spread in ratio over the diameters."""
-    low, high = diameters_m
+    settings, (low, high) = given_or_default(settings, TemplateSettings), diameters_m
     sizes = (
         np.geomspace(low, high, settings.sizes) if settings.sizes > 1 else [math.sqrt(low * high)]
     )

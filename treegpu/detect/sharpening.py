@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError
-from treegpu.ops.devices import Array, as_float
+from treegpu.ops.arrays import Array, as_float
 from treegpu.ops.indices import ratio
 from treegpu.ops.moments import Moments
 

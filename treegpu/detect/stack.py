@@ -109,7 +109,7 @@ class Stack:
             trees = maxima_candidates(self.surface, pixel_m, self.diameters_m, settings.maxima)
         else:
             drawn = self.model.templates or synthetic_templates(
-                self.diameters_m, self.unit_m, settings.templates
+                self.diameters_m, self.unit_m, settings=settings.templates
             )
             trees = template_candidates(self.surface, pixel_m, drawn, least)
         return trees[trees.at(self.surface).isfinite() & (trees.score >= least)]

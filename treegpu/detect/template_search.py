@@ -45,7 +45,9 @@ def template_sets(
         ]
         whole += empirical_templates(torch.cat(patches), sides, unit)
     if settings.source != "empirical":
-        whole.append(synthetic_templates(first.diameters_m, unit, settings, allometry))
+        whole.append(
+            synthetic_templates(first.diameters_m, unit, settings=settings, allometry=allometry)
+        )
     library = [template for own in whole for template in own]
     draw = random.Random(seed)
     picks = (

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from treegpu.detect.trees import Trees
+from treegpu.ops.arrays import as_float
 from treegpu.ops.correlation import best_match, check_template
 from treegpu.ops.filters import gaussian_mean, sample
 from treegpu.ops.peaks import interior_peaks, neighbourhoods, vertex
@@ -31,7 +32,7 @@ class Template:
     name: str = ""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "values", torch.as_tensor(self.values).float().cpu().contiguous())
+        object.__setattr__(self, "values", as_float(self.values).float().cpu().contiguous())
         check_template(self.values)
 
     def on(self, pixel_m: tuple[float, float]) -> Tensor:

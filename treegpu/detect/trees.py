@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 import torch
 from affine import Affine
 from torch import Tensor
 
+from treegpu.ops.arrays import as_numpy
 from treegpu.ops.neighbours import close_pairs, survivors
-from treegpu.shapes import point_frame
+from treegpu.ops.pixels import PixelSize, pixel_sides
+from treegpu.shapes import circle_radii, frame_of, point_frame, ray_polygons
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,11 @@ class Trees:
         return len(self.row)
 
     def __getitem__(self, chosen: Any) -> "Trees":
-        """The trees that a mask, indices or a slice select."""
+        """The trees that a mask, indices, one index or a slice select."""
+        if isinstance(chosen, Integral):
+            chosen = [int(chosen)]
+        elif isinstance(chosen, Tensor) and not chosen.ndim:
+            chosen = chosen[None]
         if isinstance(chosen, Tensor) and chosen.dtype == torch.bool:
             chosen = chosen.nonzero()[:, 0]
         columns = (self.image, self.row, self.col, self.diameter_m, self.score)
@@ -58,8 +65,20 @@ class Trees:
 
     def to_geodataframe(self, transform: Affine | None = None, crs: Any = None) -> Any:
         """The trees as points, given the image's rasterio transform and CRS."""
-        columns = {name: getattr(self, name) for name in ("image", "score", "diameter_m")}
-        return point_frame(self.row, self.col, columns | self.attributes, transform, crs)
+        return point_frame(self.row, self.col, self._columns(), transform, crs)
+
+    def crowns_to_geodataframe(
+        self, transform: Affine | None = None, crs: Any = None, *, pixel_size_m: PixelSize
+    ) -> Any:
+        """The same rows as polygons: the crowns as they were grown, or else circles."""
+        row, col, size = map(as_numpy, (self.row, self.col, self.diameter_m))
+        radii = circle_radii(size) if self.radii_m is None else as_numpy(self.radii_m)
+        crowns = ray_polygons(row, col, radii, pixel_sides(pixel_size_m), transform)
+        return frame_of(crowns, self._columns(), crs)
+
+    def _columns(self) -> dict[str, Tensor]:
+        own = {name: getattr(self, name) for name in ("image", "score", "diameter_m")}
+        return own | self.attributes
 
     def at(self, images: Tensor) -> Tensor:
         """The values of the ``(B, H, W)`` pixels that hold the trees."""

@@ -6,6 +6,7 @@ from treegpu.green.features import Segments, describe
 from treegpu.green.mapping import GreenMap, map_green
 from treegpu.green.rule_text import parse_rules, preset, rules_text
 from treegpu.green.rules import CLASSES, Rules
+from treegpu.green.scene import Survey
 from treegpu.green.segmentation import segment
 from treegpu.green.structure import CHANGES, change, corridors
 
@@ -17,6 +18,7 @@ __all__ = [
     "GreenMap",
     "Rules",
     "Segments",
+    "Survey",
     "calibrate",
     "change",
     "classify",

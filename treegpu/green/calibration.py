@@ -11,6 +11,7 @@ from treegpu.green.classification import Judge, classify, ramp
 from treegpu.green.features import Segments
 from treegpu.green.names import final_class
 from treegpu.green.rules import BORDER, CLASSES, GRASS, LITTLE_VEGETATION, Rules, Threshold
+from treegpu.ops.arrays import Array, as_float, as_labels, on_grid
 
 _PASSES = 4
 _CANDIDATES = 97
@@ -30,9 +31,13 @@ class Calibration:
     after: float
 
 
-def sample_counts(ids: Tensor, samples: Tensor, classes: int) -> Tensor:
+def sample_counts(ids: Array, samples: Array, classes: int) -> Tensor:
     """``(N, classes)`` pixels of each segment, from two maps that number from 1."""
-    pairs = ids.long() * (classes + 1) + torch.as_tensor(samples).to(ids.device)
+    ids = as_labels(ids).long()
+    samples = on_grid(as_labels(samples), "samples", ids)
+    if ((samples < 0) | (samples > classes)).any():
+        raise InputError(f"samples are out of range; number classes 1 to {classes}.")
+    pairs = ids * (classes + 1) + samples
     table = pairs.flatten().bincount(minlength=(int(ids.max()) + 1) * (classes + 1))
     return table.view(-1, classes + 1)[1:, 1:]
 
@@ -62,9 +67,7 @@ def credits(rules: Rules, names: Sequence[str]) -> Tensor:
     return torch.tensor(rows)
 
 
-def calibrate(
-    segments: Segments, counts: Tensor, names: Sequence[str], rules: Rules
-) -> Calibration:
+def calibrate(segments: Segments, counts: Array, names: Sequence[str], rules: Rules) -> Calibration:
     """Fit the soft thresholds, one after another, for the best mean per-class accuracy.
 
     Each keeps its width, and moves only as far as the samples give it reason to: people sample
@@ -72,11 +75,17 @@ def calibrate(
     between them belongs. Border rules stay as they are.
 
     Args:
-        segments: Of the labelled image, or of several joined.
+        segments: Those of the labelled image's :class:`GreenMap`, or several joined.
         counts: ``(N, classes)`` sample pixels in each segment.
         names: The samples' classes.
         rules: The start.
     """
+    counts = as_float(counts).to(segments.perimeter.device)
+    if counts.shape != (len(segments), len(names)):
+        raise InputError(
+            f"counts has shape {tuple(counts.shape)}; give a row for each of the {len(segments)} "
+            f"segments, and a column for each of the {len(names)} names."
+        )
     sampled = counts.sum(1).nonzero()[:, 0]
     if not len(sampled):
         raise InputError("no sample lies on the image's data; check their place and CRS.")

@@ -3,17 +3,21 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+from affine import Affine
 from torch import Tensor
 from torch.nn import functional
 
+from treegpu.errors import InputError
 from treegpu.green.adjacency import Edges
 from treegpu.green.segmentation import perimeters
+from treegpu.ops.arrays import Array, as_float, as_labels, on_grid
 from treegpu.ops.components import neighbour_pairs, region_sums
-from treegpu.ops.devices import as_float
 from treegpu.ops.indices import ndvi
 from treegpu.ops.pixels import PixelSize, pixel_sides
+from treegpu.shapes import polygon_frame
 
 SHAPE = ("area_m2", "perimeter_m", "width_m", "compactness", "elongation")
 
@@ -25,9 +29,17 @@ class Segments:
     features: dict[str, Tensor]
     edges: Edges
     perimeter: Tensor
+    ids: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.perimeter)
+
+    def to_geodataframe(self, transform: Affine | None = None, crs: Any = None) -> Any:
+        """The segments as polygons, given the image's rasterio transform and CRS."""
+        if self.ids is None:
+            raise InputError("joined segments have no outlines; convert each image's own.")
+        columns = {name.replace(".", "_"): own for name, own in self.features.items()}
+        return polygon_frame(self.ids, columns, transform, crs)
 
     @classmethod
     def joined(cls, parts: Sequence["Segments"]) -> "Segments":
@@ -51,7 +63,7 @@ class Segments:
         ) / self.perimeter
 
 
-def homogeneity(ids: Tensor, levels: Tensor) -> Tensor:
+def homogeneity(ids: Tensor, levels: Tensor, count: int) -> Tensor:
     """``(N,)`` means of ``1 / (1 + d²)`` over each segment's pairs of neighbouring grey levels.
 
     That is Haralick's homogeneity of the co-occurrence matrix summed over all eight directions.
@@ -63,19 +75,21 @@ def homogeneity(ids: Tensor, levels: Tensor) -> Tensor:
         inside = torch.eq(*owners)
         alike.add_(inside / (first - second).square_().add_(1))
         pairs.add_(inside)
-    sums = region_sums(ids.flatten(), terms.flatten(1).nan_to_num_(0), int(ids.max()) + 1)[:, 1:]
+    sums = region_sums(ids.flatten(), terms.flatten(1), count + 1)[:, 1:]
     return (sums[0] / sums[1]).nan_to_num_(1)
 
 
 def describe(
-    ids: Tensor,
-    layers: Mapping[str, Tensor],
-    pixel_size_m: PixelSize = 1.0,
+    ids: Array,
+    layers: Mapping[str, Array],
+    pixel_size_m: PixelSize,
     *,
-    grey_levels: Tensor | None = None,
-    averaged: Mapping[str, Tensor] | None = None,
+    grey_levels: Array | None = None,
+    averaged: Mapping[str, Array] | None = None,
 ) -> Segments:
     """The features of the segments numbered from 1 in ``(H, W)``, where 0 is nodata.
+
+    A layer's NaN pixels are left out of its statistics.
 
     Args:
         ids: As :func:`segment` gives them.
@@ -85,31 +99,42 @@ def describe(
         grey_levels: ``(H, W)`` whole numbers, which give ``homogeneity``.
         averaged: More layers, of which only the means are wanted, under these names.
     """
-    ids = torch.as_tensor(ids).long()
-    flat, count = ids.flatten(), int(ids.max())
+    numbers = as_labels(ids).long()
+    if numbers.ndim != 2 or not numbers.numel():
+        raise InputError(f"ids has shape {tuple(numbers.shape)}; give (rows, columns).")
+    flat, count = numbers.flatten(), int(numbers.max())
     n = flat.bincount(minlength=count + 1)
 
-    def mean(values: Tensor) -> Tensor:
-        return region_sums(flat, values, count + 1) / n.clamp(min=1)
+    def pixels(layer: Array, name: str) -> tuple[Tensor, Tensor, Tensor]:
+        """Finite values, their segments, and the segments' sizes. Gaps go to segment 0."""
+        values = on_grid(as_float(layer), name, numbers).flatten()
+        if values.sum().isfinite():
+            return values, flat, n
+        owner = flat * values.isfinite()
+        return values.nan_to_num(0, 0, 0), owner, owner.bincount(minlength=count + 1)
 
-    def pixels(layer: Tensor) -> Tensor:
-        return as_float(layer).to(ids.device).flatten().nan_to_num(0, 0, 0)
+    def mean(values: Tensor, owner: Tensor, sizes: Tensor) -> Tensor:
+        return region_sums(owner, values, count + 1) / sizes
 
     found = {}
     for name, layer in layers.items():
-        values = pixels(layer)
-        found[f"mean.{name}"] = centre = mean(values)
-        found[f"std.{name}"] = mean((values - centre.take(flat)).square_()).sqrt_()
+        values, owner, sizes = pixels(layer, name)
+        found[f"mean.{name}"] = centre = mean(values, owner, sizes)
+        found[f"std.{name}"] = mean((values - centre.take(owner)).square_(), owner, sizes).sqrt_()
         for end in ("min", "max"):
-            found[f"{end}.{name}"] = centre.scatter_reduce(0, flat, values, f"a{end}")
+            found[f"{end}.{name}"] = centre.scatter_reduce(0, owner, values, f"a{end}")
     if {"red", "nir"} <= set(layers):
         found["ndvi"] = ndvi(found["mean.red"], found["mean.nir"])
-    found |= {name: mean(pixels(layer)) for name, layer in (averaged or {}).items()}
+    found |= {name: mean(*pixels(layer, name)) for name, layer in (averaged or {}).items()}
     features = {name: values[1:] for name, values in found.items()}
     if grey_levels is not None:
-        features["homogeneity"] = homogeneity(ids, pixels(grey_levels).view_as(ids))
-    sides, perimeter = pixel_sides(pixel_size_m), perimeters(ids, count)
-    return Segments(features | _shape(ids, n, perimeter, sides), Edges.of(ids, count), perimeter)
+        levels, owner, _ = pixels(grey_levels, "grey_levels")
+        features["homogeneity"] = homogeneity(
+            owner.view_as(numbers), levels.view_as(numbers), count
+        )
+    sides, perimeter = pixel_sides(pixel_size_m), perimeters(numbers, count)
+    features |= _shape(numbers, n, perimeter, sides)
+    return Segments(features, Edges.of(numbers, count), perimeter, numbers)
 
 
 def _shape(ids: Tensor, n: Tensor, perimeter: Tensor, sides: Sequence[float]) -> dict[str, Tensor]:

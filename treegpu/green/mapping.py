@@ -9,14 +9,14 @@ import torch
 from affine import Affine
 from torch import Tensor
 
-from treegpu.errors import InputError
+from treegpu.errors import InputError, checked
 from treegpu.green.classification import Classified, classify
 from treegpu.green.features import Segments, describe
 from treegpu.green.rule_text import preset
 from treegpu.green.rules import CLASSES, GREEN, GREY, TREES, Rules, lacking
 from treegpu.green.scene import Survey, toned, vegetation_index
 from treegpu.green.segmentation import segment
-from treegpu.ops.devices import Array, as_float
+from treegpu.ops.arrays import Array, as_float, as_mask, band_roles, on_grid
 from treegpu.ops.filters import roughness
 from treegpu.ops.pixels import PixelSize, pixel_sides
 from treegpu.shapes import polygon_frame
@@ -59,20 +59,11 @@ def layers_of(image: Array, bands: Sequence[str] | None, pan: Array | None) -> d
     """The bands by role, or as ``bandN``, and ``pan``, which without one is their mean."""
     image = as_float(image)
     image = image[None] if image.ndim == 2 else image
-    roles = bands or ("",) * len(image)
-    if image.ndim != 3 or not image.numel() or len(roles) != len(image):
-        raise InputError(
-            f"the image has shape {tuple(image.shape)}, and bands names {len(roles)}; give "
-            "(bands, rows, columns) and name each band."
-        )
-    light = image.mean(0)
+    if image.ndim != 3 or not image.numel():
+        raise InputError(f"the image has shape {tuple(image.shape)}; give (bands, rows, columns).")
+    roles, light = band_roles(bands, len(image)), image.mean(0)
     if pan is not None:
-        if tuple(pan.shape) != light.shape:
-            raise InputError(
-                f"the image is {tuple(image.shape)} and pan {tuple(pan.shape)}; "
-                "resample the image to pan's grid first."
-            )
-        light = as_float(pan).to(image) + 0 * light
+        light = on_grid(as_float(pan), "pan", light).to(image) + 0 * light
     missing = ~light.isfinite()
     found = {"_".join(role.split()) or f"band{k + 1}": image[k] for k, role in enumerate(roles)}
     found["pan"] = found.get("pan", light) if pan is None else light
@@ -133,11 +124,9 @@ def segments_of(
 def built_up(buildings: Array | None, roads: Array | None, like: Tensor) -> Tensor | None:
     """``(H, W)``: ``BUILDING`` or ``ROAD`` where a mask has one, and else 0."""
     zones = torch.zeros_like(like, dtype=torch.uint8)
-    for code, mask in ((ROAD, roads), (BUILDING, buildings)):
+    for code, key, mask in ((ROAD, "roads", roads), (BUILDING, "buildings", buildings)):
         if mask is not None:
-            if tuple(mask.shape) != like.shape:
-                raise InputError(f"a mask is {tuple(mask.shape)}; put it on the image's grid.")
-            zones.masked_fill_(torch.as_tensor(mask).to(like.device) != 0, code)
+            zones.masked_fill_(on_grid(as_mask(mask), key, like), code)
     return None if buildings is None and roads is None else zones
 
 
@@ -147,7 +136,7 @@ def map_green(
     *,
     bands: Sequence[str] | None = None,
     pan: Array | None = None,
-    rules: Rules | None = None,
+    rules: Rules | str | None = None,
     buildings: Array | None = None,
     roads: Array | None = None,
     survey: Survey | None = None,
@@ -160,14 +149,16 @@ def map_green(
         pixel_size_m: One number, or a pixel's height and width.
         bands: The bands' roles.
         pan: ``(H, W)`` on the image's grid.
-        rules: The default rule set if None.
+        rules: A rule set, or a preset's name; the default one if None.
         buildings: ``(H, W)`` mask. Its outlines are kept, and it is taken out of the green
             classes, but for overhanging trees.
         roads: Likewise.
         survey: For a tile, that of its scene's layers.
         origin: For a tile, the row and column of its corner in the scene.
     """
-    rules, layers = rules or preset("default"), layers_of(image, bands, pan)
+    if rules is None or isinstance(rules, str):
+        rules = preset(rules or "default")
+    rules, layers = checked(rules, Rules, "rules"), layers_of(image, bands, pan)
     built = built_up(buildings, roads, layers["pan"])
     ids, segments = segments_of(
         layers, pixel_sides(pixel_size_m), rules, survey or Survey.of(layers), built, origin

@@ -170,7 +170,9 @@ class Rules:
 
 def lacking(name: str, known: Sequence[str]) -> str:
     """What to say of a feature or a layer that an image does not give."""
-    band = name.rpartition(".")[2]
+    band, of_scene = name.rpartition(".")[2], ("greenness", "roughness", "tone", "texture")
+    if "area_m2" in known and "tone" not in known and name.startswith((*of_scene, "relative.")):
+        return f"needs {name}, which describe does not give; take the segments of map_green."
     if band in ("red", "green", "blue", "nir", "ndvi", "greenness") and name.count(".") < 2:
         return (
             f"needs {name}, which this image's bands do not give; name them in file order, "

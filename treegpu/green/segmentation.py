@@ -17,8 +17,9 @@ from torch import Tensor
 
 from treegpu.errors import InputError
 from treegpu.green.adjacency import crossings, distinct
+from treegpu.ops.arrays import Array, as_float, as_labels, on_grid
 from treegpu.ops.components import label_regions, region_sums, roots
-from treegpu.ops.devices import Array, as_float, chunk_numbers, chunks
+from treegpu.ops.devices import chunk_numbers, chunks
 from treegpu.ops.random import derive
 
 # The rows of a table of segments. The box is held as (-top, -left, bottom, right), so that a
@@ -249,11 +250,7 @@ def segment(
 
 
 def _map(given: Array | None, key: str, like: Tensor) -> Tensor | None:
-    if given is not None and tuple(given.shape) != like.shape:
-        raise InputError(
-            f"{key} is {tuple(given.shape)} and the image {tuple(like.shape)}; use one grid."
-        )
-    return None if given is None else torch.as_tensor(given).to(like.device, torch.int64)
+    return None if given is None else on_grid(as_labels(given), key, like).long()
 
 
 def check_level(scale: float, weights: Sequence[float], shape: float, compactness: float) -> None:

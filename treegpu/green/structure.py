@@ -7,8 +7,8 @@ from torch import Tensor
 
 from treegpu.errors import InputError
 from treegpu.green.rules import CLASSES, GREEN, TREES
+from treegpu.ops.arrays import Array, as_labels, on_grid
 from treegpu.ops.components import label_regions
-from treegpu.ops.devices import Array
 from treegpu.ops.distance import distance_to_background
 from treegpu.ops.pixels import PixelSize, pixel_sides
 
@@ -32,7 +32,7 @@ def corridors(labels: Array, pixel_size_m: PixelSize, gap_m: float) -> Tensor:
 
     Two trees share a corridor if a chain of trees joins them with no wider gap, to within a pixel.
     """
-    sides, others = pixel_sides(pixel_size_m), torch.as_tensor(labels) != TREE_CODE
+    sides, others = pixel_sides(pixel_size_m), as_labels(labels) != TREE_CODE
     away = distance_to_background(others, corridor_reach_px(sides, gap_m) * min(sides), sides)
     return label_regions(away <= 1.0001 * gap_m / 2, 8)
 
@@ -42,9 +42,8 @@ def change(earlier: Array, later: Array) -> Tensor:
 
     ``to_trees`` and ``from_trees`` are changes within green.
     """
-    earlier, later = torch.as_tensor(earlier), torch.as_tensor(later)
-    if earlier.shape != later.shape:
-        raise InputError("the two maps differ in shape; put them on one grid.")
+    earlier = as_labels(earlier)
+    later = on_grid(as_labels(later), "later", earlier)
     was, now = earlier <= len(GREEN), later <= len(GREEN)
     grown, felled = (
         a.ne(TREE_CODE) & b.eq(TREE_CODE) for a, b in ((earlier, later), (later, earlier))

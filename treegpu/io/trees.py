@@ -16,31 +16,11 @@ from rasterio.crs import CRS
 
 from treegpu.io import styles
 from treegpu.io.files import check_format
-from treegpu.io.grid import Floats, Grid, reprojector
+from treegpu.io.grid import Grid, reprojector
 from treegpu.io.layers import FORMAT, LayerWriter
 
 SKIPPED = "skipped.gpkg"
-_CORNERS = 32
 _YELLOW = (255, 226, 40)
-
-
-def rings(grid: Grid, row: Floats, col: Floats, radii_m: Floats) -> NDArray[np.object_]:
-    """Polygons through the ends of ``(T, R)`` rays, which turn clockwise from the right."""
-    angles = np.linspace(0, 2 * np.pi, radii_m.shape[1], endpoint=False)
-    height, width = grid.pixel_size_m
-    x, y = grid.xy(
-        row[:, None] + radii_m * np.sin(angles) / height,
-        col[:, None] + radii_m * np.cos(angles) / width,
-    )
-    return shapely.polygons(np.stack([x, y], -1)) if len(row) else np.empty(0, object)
-
-
-def circles(grid: Grid, row: Floats, col: Floats, diameter_m: Floats) -> NDArray[np.object_]:
-    """Regular polygons with the areas of the circles of these diameters."""
-    step = 2 * np.pi / _CORNERS
-    return rings(
-        grid, row, col, np.outer(diameter_m / 2, np.full(_CORNERS, np.sqrt(step / np.sin(step))))
-    )
 
 
 def stored_images(path: Path) -> dict[str, Grid] | None:

@@ -18,7 +18,7 @@ from treegpu.errors import warn
 from treegpu.io.grid import Floats, Grid, reprojector
 from treegpu.io.models import read_model
 from treegpu.io.objects import read_objects
-from treegpu.io.trees import TreeWriter, circles, rings
+from treegpu.io.trees import TreeWriter
 from treegpu.jobs.detect_tiles import TREE, Detection, needs_of, survey
 from treegpu.jobs.imagery import detector_settings, open_sources
 from treegpu.jobs.run import Outcome, Run
@@ -27,6 +27,7 @@ from treegpu.jobs.tally import MAPS, Tally
 from treegpu.report import overview, pictures
 from treegpu.report.page import Page, Section
 from treegpu.report.trees import accuracy_headlines, count_headlines, method_name, size_plot
+from treegpu.shapes import circle_radii, ray_polygons
 from treegpu.tiling.store import Arrays, prefixed
 from treegpu.tiling.windows import Tile
 
@@ -115,7 +116,10 @@ def _model(config: Detect, grid: Grid) -> detect.Model:
             return detect.Model(settings)
         unit = math.sqrt(grid.pixel_area_m2())
         drawn = detect.synthetic_templates(
-            visible_diameters(settings, unit), unit, settings.templates, allometry
+            visible_diameters(settings, unit),
+            unit,
+            settings=settings.templates,
+            allometry=allometry,
         )
         return detect.Model(settings, templates=tuple(drawn))
     model, usual = read_model(config.model), detect.DetectSettings()
@@ -199,10 +203,8 @@ def _gather(
 def as_objects(trees: Arrays, grid: Grid) -> Objects:
     """Trees in map coordinates, with their grown outlines or else circles."""
     row, col = trees["row"], trees["col"]
-    if "radii_m" in trees:
-        crowns = rings(grid, row, col, trees["radii_m"])
-    else:
-        crowns = circles(grid, row, col, trees["diameter_m"])
+    radii = trees["radii_m"] if "radii_m" in trees else circle_radii(trees["diameter_m"])
+    crowns = ray_polygons(row, col, radii, grid.pixel_size_m, grid.transform)
     return Objects.of(crowns, trees["score"], np.column_stack(grid.xy(row, col)))
 
 

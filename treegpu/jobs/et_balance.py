@@ -55,7 +55,7 @@ class Balancing:
         )
         surface = water.Surface(maps[0], maps[1], maps[2], maps[3])
         found = water.energy_balance(
-            surface, self.weather, self.settings, stand_ndvi=own.get("stand")
+            surface, self.weather, settings=self.settings, stand_ndvi=own.get("stand")
         )
         fluxes, canopy = found.fluxes, found.canopy
         flag = fluxes.flag.masked_fill(own["cloud"] & seen, len(water.FLAGS))
@@ -66,10 +66,10 @@ class Balancing:
             ),
             "fluxes": torch.stack(
                 [
-                    found.net_radiation,
-                    found.soil_heat,
-                    fluxes.sensible,
-                    fluxes.latent,
+                    found.net_radiation_w_m2,
+                    found.soil_heat_w_m2,
+                    fluxes.sensible_w_m2,
+                    fluxes.latent_w_m2,
                     fluxes.evaporative_fraction,
                 ]
             ),

@@ -205,7 +205,7 @@ def _map(
         found, truth = (own[regions.count(own.centres, grid)[0]] for own in (found, truth))
     metres = mover(grid.to_metres)
     score = ObjectAccuracy.of(
-        found.moved(metres), truth.moved(metres), distance_m=config.match_distance_m
+        found.moved(metres), truth.moved(metres), match_distance_m=config.match_distance_m
     )
     outlines = regions.on(grid) if regions else None
     return tree_map(

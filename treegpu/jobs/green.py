@@ -66,7 +66,8 @@ def run(config: Green, job: Run) -> Outcome:
     survey, start = sum(rest, first), rules
     summary: dict[str, Any] = {}
     if samples:
-        fitted = _calibrated(Sampling(scene, rules, survey, samples), job, config.seed)
+        sampling = Sampling(scene, rules, survey, samples)
+        fitted = job.tiler.shrinking(lambda: _calibrated(sampling, job, config.seed))
         rules, summary["calibration"] = (
             fitted.rules,
             {"before": fitted.before, "after": fitted.after},
@@ -77,9 +78,8 @@ def run(config: Green, job: Run) -> Outcome:
     picture, count = job.tiler.shrinking(lambda: _map(Mapping(scene, rules, survey), job))
     codes = np.arange(1, len(green.CLASSES) + 1)
     classes = ClassRaster(job.folder.absolute() / "classes.tif", "out", grid, codes, green.CLASSES)
-    measured, view = measure(
-        Measuring(classes, config.corridor_gap_m, regions, earlier, reference), job
-    )
+    measuring = Measuring(classes, config.corridor_gap_m, regions, earlier, reference)
+    measured, view = job.tiler.shrinking(lambda: measure(measuring, job))
     summary = {"segments": count, **measured, **summary}
     if config.validation.windows:
         with job.stage("write"):
@@ -116,7 +116,7 @@ def _calibrated(task: Sampling, job: Run, seed: int) -> green.Calibration:
     grid, shapes = task.scene.grid, task.samples.shapes
     tiles = [
         tile
-        for tile in cut(grid.shape, SURVEY_PX, task.scene.needs(task.rules))
+        for tile in job.tiler.cut(grid.shape, task.scene.needs(task.rules), side=SURVEY_PX)
         if shapely.intersects(shapes, grid.window(tile.core).footprint).any()
     ]
     if len(tiles) > _MAX_SAMPLED_TILES:

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from treegpu import detect, green, srm, synthetic, water
+from treegpu.detect.learned.crops import Crops, Sheet
 from treegpu.detect.learned.tops import heat_odds
+from treegpu.detect.learned.training import Schedule, train
 from treegpu.detect.maxima import morphology_chain
 from treegpu.detect.scalespace import hessian_pyramid
 from treegpu.detect.storage import built_in
@@ -24,6 +26,8 @@ from treegpu.settings.detect import Method
 BANDS = ("blue", "green", "red", "nir")
 # Sums differ by rounding, which can also tip a choice between two classes or two merges.
 _ROUNDING, _CHOICES = 1e-3, 0.03
+# Training runs in bfloat16 where a device has it.
+_NARROW = 0.1
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,7 @@ def kernels(device: torch.device, dtype: torch.dtype) -> list[Kernel]:
     image = detect.sharpen(rescaled(coarse, (0.25, 0.25))[0], pan)
     ndvi, rgbn = detect.feature(image, "ndvi", BANDS), image[None, [2, 1, 0, 3]]
     trees = torch.tensor(scene.truth == 1, device=device)
-    templates = [
-        own.values[None]
-        for own in detect.synthetic_templates((3, 9), 0.5, detect.TemplateSettings())
-    ]
+    templates = [own.values[None] for own in detect.synthetic_templates((3, 9), 0.5)]
     air = water.Air(300, 1500, 87_000, 3, 10, 10)
 
     def solved(solver: str) -> Tensor:
@@ -75,6 +76,14 @@ def kernels(device: torch.device, dtype: torch.dtype) -> list[Kernel]:
         assert network.network is not None
         return heat_odds(network.network, rgbn, network.bands or (), rgbn.mean((2, 3)), 1)
 
+    def trained() -> Tensor:
+        assert network.network is not None
+        places = torch.tensor(scene.trees[:, :2], dtype=torch.float32, device=device)
+        crops = Crops(
+            [Sheet(rgbn[0].float(), places, torch.ones_like(trees))], network.bands or (), 0
+        )
+        return torch.tensor(train(network.network.weights, crops, Schedule(2, 1e-3))[1])
+
     return [
         Kernel("Sharpening", lambda: image),
         Kernel("Gaussian filter", lambda: gaussian_mean(ndvi, (2, 3))),
@@ -84,6 +93,7 @@ def kernels(device: torch.device, dtype: torch.dtype) -> list[Kernel]:
         Kernel("Components", lambda: label_regions(trees, 8)),
         Kernel("Distances", lambda: distance_to_background(trees, 9, (1, 1))),
         Kernel("Network", heat),
+        Kernel("Training", trained, _NARROW),
         *(Kernel(f"Detection by {own}", partial(found, own), _CHOICES) for own in get_args(Method)),
         Kernel("Mean field", lambda: solved("fast"), _CHOICES),
         Kernel("Gibbs sampler", lambda: solved("gibbs"), _CHOICES),
@@ -94,7 +104,8 @@ def kernels(device: torch.device, dtype: torch.dtype) -> list[Kernel]:
             "Segments and rules", lambda: green.map_green(image, 0.5, bands=BANDS).labels, _CHOICES
         ),
         Kernel(
-            "SEBS", lambda: water.sebs(312 - 15 * ndvi, 450, air, water.Canopy(1, 0.5, 2)).sensible
+            "SEBS",
+            lambda: water.sebs(312 - 15 * ndvi, 450, air, water.Canopy(1, 0.5, 2)).sensible_w_m2,
         ),
         Kernel("Cokriging", lambda: water.downscale(coarse[3], pan, model=_MODEL).values),
     ]

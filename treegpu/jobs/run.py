@@ -33,7 +33,7 @@ from treegpu.tiling.windows import Tile
 
 SUMMARY_FORMAT = 1
 WORK = ".treegpu-tiles"
-_NOT_IN_RESULT = ("out", "overwrite", "workers", "scheduler")
+_NOT_IN_RESULT = ("out", "overwrite", "device", "workers", "scheduler")
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ class Tally:
                 found.moved(metres),
                 truth.moved(metres),
                 rule=config.match,
-                distance_m=config.match_distance_m,
+                match_distance_m=config.match_distance_m,
                 iou=config.match_iou,
                 complete=not config.incomplete,
                 doubtful=doubtful,

@@ -1,17 +1,15 @@
 """Choosing a device, and computing safely on it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from treegpu.errors import InputError
 
-Array = Tensor | NDArray[Any]
 T = TypeVar("T")
 R = TypeVar("R")
 # Is told how much of a work is done, and how much there is if that is known.
@@ -58,23 +56,19 @@ def large_empty(like: Tensor, *shape: int) -> Tensor:
     return torch.from_numpy(np.empty(shape, like.new_empty(0).numpy().dtype))
 
 
-def as_float(values: Any) -> Tensor:
-    """A tensor or array as a tensor: float64 stays, every other type becomes float32."""
-    if not isinstance(values, Tensor):
-        values = torch.from_numpy(np.array(values))
-    return values if values.dtype == torch.float64 else values.float()
-
-
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Switch TF32 off for the block, and put the caller's choice back afterwards."""
+    """Switch TF32 and autocast off for the block, and put the caller's choices back afterwards."""
     backends: Any = torch.backends
     switches = [backends.cuda.matmul, backends.cudnn.conv]
     before = [switch.fp32_precision for switch in switches]
     try:
         for switch in switches:
             switch.fp32_precision = "ieee"
-        yield
+        with ExitStack() as stack:
+            for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            yield
     finally:
         for switch, value in zip(switches, before, strict=True):
             switch.fp32_precision = value

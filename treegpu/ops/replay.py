@@ -14,8 +14,14 @@ _WARM_CALLS = 3
 
 def _capture(step: Callable[[], Tensor], device: torch.device) -> tuple[Any, Tensor]:
     """Record a step without running it; the tensor will hold each replay's result."""
-    graph = torch.cuda.CUDAGraph()
-    with torch.cuda.device(device), torch.cuda.graph(graph, capture_error_mode="thread_local"):
+    # torch's shared capture stream lies on whichever device was first, hence one of our own. The
+    # outer stream's context brings the usual one back even if the capture ends in an error.
+    graph, side = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)
+    with (
+        torch.cuda.device(device),
+        torch.cuda.stream(torch.cuda.current_stream(device)),
+        torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"),
+    ):
         result = step()
     return graph, result
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from treegpu.errors import InputError, warn
 from treegpu.ops import random
+from treegpu.ops.arrays import Array, as_float, on_grid
 from treegpu.settings.srm import DEFAULT_BACKGROUND
 from treegpu.srm.separability import separability
 from treegpu.srm.statistics import ClassStatistics
@@ -29,8 +30,8 @@ _ALL_ALIKE = "no part of the image differs from the samples; sample a second cla
 
 def add_background(
     known: ClassStatistics,
-    pixels: Tensor,
-    pan: Tensor | None = None,
+    pixels: Array,
+    pan_moments: Array | None = None,
     *,
     classes: int = DEFAULT_BACKGROUND,
     seed: int = 0,
@@ -40,14 +41,20 @@ def add_background(
     Args:
         known: The sampled classes, such as trees alone.
         pixels: ``(K, ...)`` spectra from the image, NaN for nodata.
-        pan: ``(2, ...)`` mean and mean square of the pan values within each of those pixels;
-            needed if ``known`` has pan statistics.
+        pan_moments: ``(2, ...)`` mean and mean square of the pan values within each of those
+            pixels; needed if ``known`` has pan statistics.
         classes: Clusters to look for. Those that resemble a known class are dropped.
         seed: Fixes the sample of pixels and the clusters' starting points.
     """
-    if (pan is None) != (known.pan_mean is None):
+    if (pan_moments is None) != (known.pan_mean is None):
         raise InputError("pan moments and pan statistics go together; give both or neither.")
-    columns = [torch.as_tensor(v).flatten(1) for v in (pixels, pan) if v is not None]
+    pixels = as_float(pixels)
+    if pixels.ndim < 2 or len(pixels) != known.bands:
+        raise InputError(f"pixels has shape {tuple(pixels.shape)}; give {known.bands} bands first.")
+    columns = [pixels.flatten(1)]
+    if pan_moments is not None:
+        like = pixels[:1].expand(2, *pixels.shape[1:])
+        columns.append(on_grid(as_float(pan_moments), "pan_moments", like).flatten(1))
     usable = torch.cat([v.isfinite() for v in columns]).all(0).nonzero()[:, 0]
     if len(usable) < 10 * classes * known.bands:
         raise InputError(

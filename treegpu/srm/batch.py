@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from treegpu.errors import InputError
-from treegpu.ops.devices import Array, as_float, chunk_numbers, full_precision, in_batches
+from treegpu.errors import InputError, checked
+from treegpu.ops.arrays import Array, as_float
+from treegpu.ops.devices import chunk_numbers, full_precision, in_batches
 from treegpu.settings.srm import DEFAULT_SCALE, MAX_SCALE, SrmSettings
 from treegpu.srm.annealing import Schedule, Trace, anneal
 from treegpu.srm.footprint import Footprint
@@ -58,6 +59,7 @@ class Batch:
         self.image = image.expand(count, *image.shape[-3:])
         self.pan = None if pan is None else pan.expand(count, *pan.shape[-2:])
         self.settings = list(settings) if isinstance(settings, Sequence) else [settings]
+        self.settings = [checked(own, SrmSettings, "settings") for own in self.settings]
         self.seeds = list(seed) if isinstance(seed, Sequence) else [seed]
         self.settings *= count // len(self.settings)
         self.seeds *= count // len(self.seeds)

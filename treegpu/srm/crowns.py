@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from affine import Affine
 from torch import Tensor
 
-from treegpu.errors import InputError
+from treegpu.errors import InputError, given_or_default
+from treegpu.ops.arrays import Array, as_float, as_mask, on_grid
 from treegpu.ops.components import label_regions, region_means
-from treegpu.ops.devices import Array, as_float
 from treegpu.ops.distance import distance_to_background
 from treegpu.ops.filters import gaussian_mean
 from treegpu.ops.pixels import PixelSize, pixel_sides
@@ -78,21 +78,26 @@ def find_crowns(
         probability: ``(H, W)`` probabilities of canopy, from which crowns are scored.
         valid: ``(H, W)``, false on nodata, which no crown covers.
     """
-    settings = settings or CrownSettings()
+    settings = given_or_default(settings, CrownSettings)
     size = pixel_sides(pixel_size_m)
-    canopy = torch.as_tensor(canopy).bool()
-    layers = [layer for layer in (brightness, probability, valid) if layer is not None]
-    if canopy.ndim != 2 or any(layer.shape != canopy.shape for layer in layers):
-        raise InputError("canopy, brightness, probability and valid must share one (H, W) shape.")
+    canopy = as_mask(canopy)
+    if canopy.ndim != 2:
+        raise InputError(f"canopy has shape {tuple(canopy.shape)}; give (rows, columns).")
+    light, chance, known = (
+        None if layer is None else on_grid(convert(layer), key, canopy)
+        for key, layer, convert in (
+            ("brightness", brightness, as_float),
+            ("probability", probability, as_float),
+            ("valid", valid, as_mask),
+        )
+    )
     pixel_area = math.prod(size)
     min_size = settings.min_area_m2 / pixel_area
 
-    canopy = _sieve(canopy, valid, min_size, settings.connectivity)
+    canopy = _sieve(canopy, known, min_size, settings.connectivity)
     if settings.split:
         ids = hills(
-            _surface(
-                canopy, brightness, (size[0] / settings.diameter_m, size[1] / settings.diameter_m)
-            ),
+            _surface(canopy, light, (size[0] / settings.diameter_m, size[1] / settings.diameter_m)),
             canopy,
             prominence=_PROMINENCE,
             min_size=min_size,
@@ -103,15 +108,15 @@ def find_crowns(
 
     rows, cols = (torch.arange(side, device=ids.device) + 0.5 for side in ids.shape)
     area = ids.flatten().bincount()[1:].double() * pixel_area
-    score = (
-        torch.ones_like(area) if probability is None else region_means(ids, as_float(probability))
-    )
+    score = torch.ones_like(area)
+    if chance is not None:
+        score = region_means(ids, chance.nan_to_num(0, 0, 0)) / region_means(ids, chance.isfinite())
     return Crowns(ids, region_means(ids, rows[:, None]), region_means(ids, cols), area, score)
 
 
-def _sieve(canopy: Tensor, valid: Array | None, min_size: float, connectivity: int) -> Tensor:
+def _sieve(canopy: Tensor, valid: Tensor | None, min_size: float, connectivity: int) -> Tensor:
     """Drop small regions of canopy, then fill the small holes in what is left."""
-    valid = torch.ones_like(canopy) if valid is None else torch.as_tensor(valid)
+    valid = torch.ones_like(canopy) if valid is None else valid
     regions = label_regions(canopy & valid, connectivity)
     canopy = (regions > 0) & (regions.flatten().bincount() >= min_size).take(regions)
     # The frame joins every gap that reaches the edge, so that none of them counts as a hole.
@@ -122,7 +127,7 @@ def _sieve(canopy: Tensor, valid: Array | None, min_size: float, connectivity: i
     return canopy | small.take(gaps[1:-1, 1:-1])
 
 
-def _surface(canopy: Tensor, brightness: Array | None, spacing: tuple[float, float]) -> Tensor:
+def _surface(canopy: Tensor, brightness: Tensor | None, spacing: tuple[float, float]) -> Tensor:
     """Depth into the canopy, raised where the canopy is brighter than its surroundings."""
 
     def mean(values: Tensor, sigma: float) -> Tensor:
@@ -130,7 +135,7 @@ def _surface(canopy: Tensor, brightness: Array | None, spacing: tuple[float, flo
 
     height = distance_to_background(canopy, _DEPTH_LIMIT, spacing)
     if brightness is not None:
-        light = as_float(brightness).float().masked_fill(~canopy, math.nan)
+        light = brightness.float().masked_fill(~canopy, math.nan)
         light = light - mean(light, _DEPTH_LIMIT / 2)
         spread = mean(light.square(), _DEPTH_LIMIT / 2).sqrt()
         relief = mean(light / spread, _SMOOTHING).nan_to_num_(0, 0, 0)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError
-from treegpu.ops.devices import Array, Progress, full_precision, in_batches
+from treegpu.ops.arrays import Array, as_float, as_labels
+from treegpu.ops.devices import Progress, full_precision, in_batches
 from treegpu.settings.srm import SrmSettings
 from treegpu.srm.annealing import Trace
 from treegpu.srm.batch import Batch, Settings
@@ -62,6 +63,7 @@ def super_resolve(
         footprint: The fine grid, where it is not simply the image's own made finer.
         progress: Called with the sweeps done, and None for their unknown total.
     """
+    image, pan = as_float(image), None if pan is None else as_float(pan)
     batch = Batch(image, statistics, pan, settings, seed, footprint)
     tuned: dict[tuple[object, ...], SrmSettings] = {}
     for member, own in enumerate(batch.settings):
@@ -138,7 +140,7 @@ def _of_maps(
     settings: Settings,
     footprint: Footprint | None,
 ) -> Tensor:
-    labels = torch.as_tensor(labels)
+    labels = as_labels(labels)
     seeds = [0] * len(labels) if labels.ndim == 3 else 0
     batch = Batch(image, statistics, pan, settings, seeds, footprint, labels.shape[-2:])
     labels = labels.to(batch.image.device).expand(len(batch.seeds), -1, -1)

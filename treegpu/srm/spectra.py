@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from treegpu.errors import InputError
+from treegpu.errors import InputError, checked
 from treegpu.ops import symmetric
-from treegpu.ops.devices import Array, as_float, full_precision
+from treegpu.ops.arrays import Array, as_float
+from treegpu.ops.devices import full_precision
 from treegpu.srm.statistics import ClassStatistics
 
 
@@ -87,6 +88,7 @@ class Spectra:
 
 def check_bands(image: Tensor, statistics: ClassStatistics) -> None:
     """Refuse an image that is not ``(K, H, W)`` or ``(B, K, H, W)`` with the statistics' ``K``."""
+    checked(statistics, ClassStatistics, "statistics")
     if image.ndim not in (3, 4) or image.shape[-3] != statistics.bands or not image.numel():
         raise InputError(
             f"the image has shape {tuple(image.shape)}, but the class statistics have "

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from treegpu.errors import InputError, warn
-from treegpu.ops.devices import Array
+from treegpu.ops.arrays import Array, as_numpy
 from treegpu.settings.srm import MAX_BANDS, MAX_CLASSES
 
 # Smallest variance kept in any direction, as a share of the variance over all samples.
@@ -42,14 +42,14 @@ class ClassStatistics:
             raise InputError(f"class names repeat in {', '.join(self.names)}; make them distinct.")
         if (self.pan_mean is None) != (self.pan_var is None):
             raise InputError("pan_mean and pan_var go together; give both or neither.")
-        bands = torch.as_tensor(self.mean).shape[-1]
+        bands = as_numpy(self.mean).shape[-1]
         if not 1 <= bands <= MAX_BANDS:
             raise InputError(f"{bands} bands are out of range; use 1 to {MAX_BANDS}.")
         shapes = {"mean": (classes, bands), "cov": (classes, bands, bands)}
         if self.pan_mean is not None:
             shapes |= {"pan_mean": (classes,), "pan_var": (classes,)}
         for key, shape in shapes.items():
-            values = torch.as_tensor(getattr(self, key), dtype=torch.float64, device="cpu")
+            values = torch.from_numpy(as_numpy(getattr(self, key)))
             if values.shape != shape:
                 raise InputError(f"{key} has shape {tuple(values.shape)}; give it shape {shape}.")
             if not values.isfinite().all():
@@ -87,7 +87,7 @@ def estimate_statistics(
     mean, cov = _moments({name: samples[name] for name in names}, "image")
     if pan_samples is None:
         return ClassStatistics(names, mean, cov)
-    pan_mean, pan_cov = _moments({name: pan_samples[name][None] for name in names}, "pan")
+    pan_mean, pan_cov = _moments({name: as_numpy(pan_samples[name])[None] for name in names}, "pan")
     return ClassStatistics(names, mean, cov, pan_mean[:, 0], pan_cov[:, 0, 0])
 
 
@@ -99,7 +99,12 @@ def _check_class_count(classes: int) -> None:
 
 
 def _moments(samples: Mapping[str, Array], source: str) -> tuple[Tensor, Tensor]:
-    groups = [torch.as_tensor(values).cpu().double() for values in samples.values()]
+    groups = [torch.from_numpy(as_numpy(values)) for values in samples.values()]
+    if any(values.ndim != 2 or len(values) != len(groups[0]) for values in groups):
+        raise InputError(
+            f"the {source} samples have the shapes {[tuple(own.shape) for own in groups]}; give "
+            "(bands, pixels) for the image and (pixels,) for pan."
+        )
     groups = [values[:, values.isfinite().all(0)] for values in groups]
     bands = len(groups[0])
     for name, values in zip(samples, groups, strict=True):

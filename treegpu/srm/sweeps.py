@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from treegpu.accuracy import ErrorMatrix
-from treegpu.errors import ConvergenceError, InputError, suggest
+from treegpu.errors import ConvergenceError, InputError, given_or_default, suggest
 from treegpu.ops.devices import chunks
 from treegpu.settings.srm import SrmSettings
 from treegpu.srm.batch import Batch
@@ -118,7 +118,7 @@ def sweep(
         if not len(values):
             raise InputError(f"{key} has no values; give at least one.")
     rows = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    base = settings or SrmSettings()
+    base = given_or_default(settings, SrmSettings)
     jobs = [
         (replace(base, **{k: v for k, v in row.items() if k != "seed"}), int(row.get("seed", 0)))
         for row in rows

@@ -40,9 +40,12 @@ class Tiler(ExitStack):
         self._cluster = (workers, scheduler, asked_device)
         self._executor: Executor | None = None if workers or scheduler else Local(device)
 
-    def cut(self, shape: tuple[int, int], needs: Needs, image: int = 0) -> list[Tile]:
-        """A scene's tiles, of the user's size or of one that suits the memory."""
-        self._side = int(min(self.tile_px or side_for(needs, self.device), self._limit, max(shape)))
+    def cut(
+        self, shape: tuple[int, int], needs: Needs, image: int = 0, *, side: int | None = None
+    ) -> list[Tile]:
+        """A scene's tiles, of the given size, the user's, or one that suits the memory."""
+        wanted = side or self.tile_px or side_for(needs, self.device)
+        self._side = int(min(wanted, self._limit, max(shape)))
         return cut(shape, self._side, needs, image)
 
     def shrinking(self, work: Callable[[], T]) -> T:

@@ -9,7 +9,8 @@ from treegpu.water.rows import group_rows
 from treegpu.water.surface import Surface, albedo, cover, emissivity, leaf_area
 from treegpu.water.thermal import brightness_temperature, single_channel, split_window, water_vapour
 from treegpu.water.turbulence import FLAGS, Air, Canopy, Fluxes, sebs
-from treegpu.water.weather import Weather, weather_at
+from treegpu.water.variograms import Variograms
+from treegpu.water.weather import Records, Weather, weather_at
 
 __all__ = [
     "CROPS",
@@ -22,11 +23,13 @@ __all__ = [
     "Downscaled",
     "Fluxes",
     "KrigingSettings",
+    "Records",
     "SebsSettings",
     "StationSettings",
     "Structure",
     "Sun",
     "Surface",
+    "Variograms",
     "Weather",
     "albedo",
     "brightness_temperature",

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from treegpu.ops.devices import Array, as_float
+from treegpu.errors import given_or_default
+from treegpu.ops.arrays import Array, as_floats
 from treegpu.settings.water import SebsSettings
 from treegpu.water import fao
 from treegpu.water.surface import Surface, canopy_height_m, cover, full_height_m, leaf_area
@@ -17,11 +18,11 @@ _BLENDING_M, _ABOVE_CANOPY = 10.0, 2.5
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """Net radiation is soil heat plus the two ``fluxes``, in W/m² at the overpass."""
+    """Net radiation is soil heat plus the two ``fluxes``, at the overpass."""
 
     et_mm: Tensor
-    net_radiation: Tensor
-    soil_heat: Tensor
+    net_radiation_w_m2: Tensor
+    soil_heat_w_m2: Tensor
     fluxes: Fluxes
     canopy: Canopy
 
@@ -41,8 +42,8 @@ def lifted(air: Air, canopy_m: float) -> Air:
 def energy_balance(
     surface: Surface,
     weather: Weather,
-    settings: SebsSettings | None = None,
     *,
+    settings: SebsSettings | None = None,
     stand_ndvi: Array | None = None,
 ) -> Balance:
     """SEBS through to mm a day, with the evaporative fraction held all day (Mahour 2018, 3.8).
@@ -50,16 +51,18 @@ def energy_balance(
     Open water, where NDVI is negative, stores half of its net radiation. For pixels as small as
     crowns, ``stand_ndvi`` is the mean over some 30 m, as the wind feels the stand's roughness.
     """
-    settings = settings or SebsSettings()
-    skin, ndvi, albedo, emissivity = map(as_float, vars(surface).values())
+    settings = given_or_default(settings, SebsSettings)
+    skin, ndvi, albedo, emissivity = torch.broadcast_tensors(*as_floats(*vars(surface).values()))
     leaves = cover(ndvi, settings.ndvi_bare, settings.ndvi_full)
-    stand = ndvi if stand_ndvi is None else as_float(stand_ndvi).to(ndvi)
+    stand = ndvi if stand_ndvi is None else as_floats(ndvi, stand_ndvi)[1]
     shade = leaves if stand_ndvi is None else cover(stand, settings.ndvi_bare, settings.ndvi_full)
     canopy = Canopy(canopy_height_m(stand, settings), shade, leaf_area(stand))
     emitted = skin.square().square_().mul_(-STEFAN).add_(weather.longwave_w_m2)
     net = (1 - albedo) * weather.shortwave_w_m2 + emitted.mul_(emissivity)
     soil = torch.where(ndvi < 0, 0.5, 0.315 - 0.265 * leaves).mul_(net)
-    fluxes = sebs(skin, net - soil, lifted(weather.air, full_height_m(settings)), canopy, settings)
+    fluxes = sebs(
+        skin, net - soil, lifted(weather.air, full_height_m(settings)), canopy, settings=settings
+    )
     daily_mj = weather.day.net_radiation_mj(albedo).clamp_(min=0)
     et_mm = (
         fluxes.evaporative_fraction

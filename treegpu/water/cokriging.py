@@ -15,8 +15,9 @@ from scipy import signal
 from torch import Tensor
 from torch.nn import functional
 
-from treegpu.errors import InputError
-from treegpu.ops.devices import Array, as_float, chunk_numbers, chunks, full_precision
+from treegpu.errors import InputError, given_or_default
+from treegpu.ops.arrays import Array, as_float
+from treegpu.ops.devices import chunk_numbers, chunks, full_precision
 from treegpu.ops.filters import filled
 from treegpu.settings.water import MAX_RATIO, KrigingSettings
 from treegpu.water.coregionalisation import POINTS, Coregionalisation
@@ -212,14 +213,15 @@ def downscale(
         model: Fitted to the two if None.
         settings: The window, and the model's form.
     """
-    settings, fine = settings or KrigingSettings(), as_float(covariate)
-    coarse = as_float(image).to(fine)
+    settings, fine = given_or_default(settings, KrigingSettings), as_float(covariate)
+    coarse = as_float(image)
+    fine = fine.to(coarse.device) if fine.is_cpu else fine
+    coarse = coarse.to(fine)
     ratio = len(fine) // len(coarse) if fine.ndim == coarse.ndim == 2 and coarse.numel() else 0
     if not 2 <= ratio <= MAX_RATIO or fine.shape != (ratio * len(coarse), ratio * coarse.shape[1]):
         raise InputError(
             f"the image is {tuple(coarse.shape)} and the covariate {tuple(fine.shape)}; give "
-            "single "
-            f"bands whose sides differ by one whole factor, from 2 to {MAX_RATIO}."
+            f"single bands whose sides differ by one whole factor, from 2 to {MAX_RATIO}."
         )
     model = model or Coregionalisation.fit(Variograms.of(coarse, fine), settings)
     return cokrige(coarse, fine, model, settings.window)

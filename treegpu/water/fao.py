@@ -4,7 +4,17 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from treegpu.errors import InputError
+
 _ALBEDO = 0.23
+_PLAUSIBLE = {
+    "pressure_kpa": (20, 120, "kilopascals"),
+    "max_c": (-90, 70, "degrees Celsius"),
+    "min_c": (-90, 70, "degrees Celsius"),
+    "vapour_kpa": (0, 10, "kilopascals"),
+    "wind_m_s": (0, 120, "metres a second"),
+    "radiation_mj": (-1, 60, "the day's sum in MJ/m²"),
+}
 MJ_A_DAY_IN_W = 1 / 0.0864
 
 
@@ -96,6 +106,11 @@ class Day:
     vapour_kpa: float
     wind_m_s: float
     radiation_mj: float
+
+    def __post_init__(self) -> None:
+        for key, (low, high, unit) in _PLAUSIBLE.items():
+            if not low <= (value := getattr(self, key)) <= high:
+                raise InputError(f"the day's {key}={value:g} is not plausible; give {unit}.")
 
     @property
     def longwave_loss_mj(self) -> float:

@@ -7,6 +7,8 @@ from scipy import sparse, spatial
 from scipy.sparse.csgraph import connected_components
 
 from treegpu.accuracy.matching import Floats, Indices
+from treegpu.errors import InputError
+from treegpu.ops.arrays import Array, as_numpy
 
 # In typical distances between neighbours: how far a row may skip ahead, and stray to the side.
 _AHEAD, _ASIDE = 3.5, 0.4
@@ -23,9 +25,11 @@ def row_azimuth_deg(points_m: Floats) -> float:
     return math.degrees(np.angle(votes[votes.sum(1).argmax()] @ doubled)) / 2 % 180
 
 
-def group_rows(points_m: Floats, azimuth_deg: float | None = None) -> Indices:
+def group_rows(points_m: Array, azimuth_deg: float | None = None) -> Indices:
     """Each tree's row, numbered from 1 across the rows. A row bridges two missing trees."""
-    points_m = np.asarray(points_m, float)
+    points_m = as_numpy(points_m)
+    if points_m.size and (points_m.shape[1:] != (2,) or not np.isfinite(points_m).all()):
+        raise InputError(f"points_m has shape {points_m.shape}; give (trees, 2) finite numbers.")
     if len(points_m) < 2:
         return np.ones(len(points_m), np.intp)
     angle = math.radians(row_azimuth_deg(points_m) if azimuth_deg is None else azimuth_deg)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from treegpu.ops.devices import as_float
+from treegpu.errors import InputError
+from treegpu.ops.arrays import Array, as_float, as_floats
 from treegpu.settings.water import SebsSettings
 
 # By thermal band: bare soil's emissivity and its slope by red; that of soil and of leaves in a mix.
@@ -25,17 +26,20 @@ class Surface:
     emissivity: Tensor
 
 
-def albedo(blue: Tensor, red: Tensor, nir: Tensor, swir1: Tensor, swir2: Tensor) -> Tensor:
+def albedo(blue: Array, red: Array, nir: Array, swir1: Array, swir2: Array) -> Tensor:
     """Broadband albedo from Landsat's reflectances (Liang 2001)."""
-    total = (0.356 * as_float(blue)).sub_(0.0018)
-    for weight, band in ((0.130, red), (0.373, nir), (0.085, swir1), (0.072, swir2)):
-        total.add_(as_float(band), alpha=weight)
+    first, *others = torch.broadcast_tensors(*as_floats(blue, red, nir, swir1, swir2))
+    total: Tensor = (0.356 * first).sub_(0.0018)
+    for weight, band in zip((0.130, 0.373, 0.085, 0.072), others, strict=True):
+        total.add_(band, alpha=weight)
     return total.clamp_(0, 1)
 
 
-def emissivity(ndvi: Tensor, red: Tensor | float, band: int) -> Tensor:
+def emissivity(ndvi: Array, red: Array | float, band: int) -> Tensor:
     """By NDVI thresholds, for thermal band 6 (Sobrino 2004), or 10 or 11 (Yu 2014)."""
-    ndvi = as_float(ndvi)
+    if band not in (6, *_EMISSIVITY):
+        raise InputError(f"band={band} is no thermal band; choose 6, 10 or 11.")
+    ndvi, red = as_floats(ndvi, red)
     share = ((ndvi - 0.2) / 0.3).clamp_(0, 1).square_()
     if band == 6:
         return torch.where(ndvi < 0.2, 0.979 - 0.035 * red, 0.986 + 0.004 * share)
@@ -46,12 +50,12 @@ def emissivity(ndvi: Tensor, red: Tensor | float, band: int) -> Tensor:
     )
 
 
-def cover(ndvi: Tensor, bare: float, full: float) -> Tensor:
+def cover(ndvi: Array, bare: float, full: float) -> Tensor:
     """The share of the ground under leaves."""
     return ((as_float(ndvi) - bare) / (full - bare)).clamp_(0, 1).square_()
 
 
-def leaf_area(ndvi: Tensor) -> Tensor:
+def leaf_area(ndvi: Array) -> Tensor:
     """The leaf area index, up to 6."""
     green = as_float(ndvi).clamp(0, 0.999)
     return (green * (1 + green) / (1 - green)).sqrt_().clamp_(max=6)

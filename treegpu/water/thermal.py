@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from treegpu.ops.devices import Array, as_float
+from treegpu.errors import InputError
+from treegpu.ops.arrays import Array, as_float, as_floats, on_grid
 
 # The side of the blocks in which water vapour is estimated: about ten thermal pixels.
 BLOCK_PX = 33
@@ -40,34 +41,36 @@ def radiance_of(brightness_k: Tensor, k1: float, k2: float) -> Tensor:
 
 
 def split_window(
-    band10_k: Tensor,
-    band11_k: Tensor,
-    emissivity10: Tensor | float,
-    emissivity11: Tensor | float,
-    vapour_cm: Tensor | float,
+    band10_k: Array,
+    band11_k: Array,
+    emissivity10: Array | float,
+    emissivity11: Array | float,
+    vapour_cm: Array | float,
 ) -> Tensor:
     """Surface temperature from two brightness temperatures (Mahour 2018, equation 2.13)."""
-    c, first = _SPLIT, as_float(band10_k)
-    gap, grey = first - as_float(band11_k), 1 - (emissivity10 + emissivity11) / 2
-    surface = (c[3] + c[4] * vapour_cm) * grey + (c[5] + c[6] * vapour_cm) * (
-        emissivity10 - emissivity11
+    first, second, ten, eleven, vapour = as_floats(
+        band10_k, band11_k, emissivity10, emissivity11, vapour_cm
     )
+    c, gap, grey = _SPLIT, first - second, 1 - (ten + eleven) / 2
+    surface = (c[3] + c[4] * vapour) * grey + (c[5] + c[6] * vapour) * (ten - eleven)
     return first + c[0] + gap * (c[1] + c[2] * gap) + surface
 
 
 def single_channel(
-    radiance: Tensor,
-    brightness_k: Tensor,
-    emissivity: Tensor | float,
-    vapour_cm: Tensor | float,
-    band: int = 6,
+    radiance: Array,
+    brightness_k: Array,
+    emissivity: Array | float,
+    vapour_cm: Array | float,
+    band: int,
 ) -> Tensor:
     """Surface temperature from band 6 or 10 alone (Jiménez-Muñoz and Sobrino 2003, and 2014)."""
-    radiance, brightness_k = as_float(radiance), as_float(brightness_k)
+    if band not in _SINGLE:
+        raise InputError(f"band={band} has no single-channel method; choose 6 or 10.")
+    radiance, brightness_k, grey, vapour = as_floats(radiance, brightness_k, emissivity, vapour_cm)
     wavelength, *functions = _SINGLE[band]
-    first, second, third = ((a * vapour_cm + b) * vapour_cm + c for a, b, c in functions)
+    first, second, third = ((a * vapour + b) * vapour + c for a, b, c in functions)
     slope = 14387.7 * radiance * (wavelength**4 / 1.19104e8 * radiance + 1 / wavelength)
-    excess = (first * radiance + second) / emissivity + third - radiance
+    excess = (first * radiance + second) / grey + third - radiance
     return brightness_k + brightness_k**2 / slope * excess
 
 
@@ -76,7 +79,10 @@ def water_vapour(band10_k: Array, band11_k: Array, side: int = BLOCK_PX) -> Tens
 
     Cloud and water must be NaN. A block that is flat, mostly missing or implausible gives NaN.
     """
-    both = torch.stack([as_float(band10_k), as_float(band11_k)])
+    first = as_float(band10_k)
+    if first.ndim != 2:
+        raise InputError(f"band10_k has shape {tuple(first.shape)}; give (rows, columns).")
+    both = torch.stack([first, on_grid(as_float(band11_k), "band11_k", first)])
     padded = functional.pad(
         both, (0, -both.shape[2] % side, 0, -both.shape[1] % side), value=torch.nan
     )

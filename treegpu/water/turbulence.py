@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from treegpu.errors import InputError
-from treegpu.ops.devices import Array, as_float, chunk_numbers, chunks, large_empty
+from treegpu.errors import InputError, given_or_default
+from treegpu.ops.arrays import Array, as_floats
+from treegpu.ops.devices import chunk_numbers, chunks, large_empty
 from treegpu.settings.water import SebsSettings
 from treegpu.water import stability
 from treegpu.water.fao import psychrometric_kpa, saturation_kpa, saturation_slope_kpa
@@ -48,23 +49,23 @@ class Canopy:
 
 @dataclass(frozen=True, eq=False)
 class Fluxes:
-    """In W/m², positive upwards. Without energy to share, ``sensible`` has no limits.
+    """Positive upwards. Without energy to share, sensible heat has no limits.
 
     Attributes:
-        sensible: Between its wet limit and the available energy.
-        latent: The rest of the available energy.
+        sensible_w_m2: Between its wet limit and the available energy.
+        latent_w_m2: The rest of the available energy.
         evaporative_fraction: Latent over available; above 1 where warm air adds energy.
-        wet_limit: The sensible heat of ground that lacks no water.
+        wet_limit_w_m2: The sensible heat of ground that lacks no water.
         friction_m_s: The friction velocity.
         obukhov_m: The Obukhov length.
         excess_resistance: ``kB⁻¹``, the logarithm of the two roughness lengths' ratio.
         flag: uint8 numbers of ``FLAGS`` from 1, and 0 for nodata.
     """
 
-    sensible: Tensor
-    latent: Tensor
+    sensible_w_m2: Tensor
+    latent_w_m2: Tensor
     evaporative_fraction: Tensor
-    wet_limit: Tensor
+    wet_limit_w_m2: Tensor
     friction_m_s: Tensor
     obukhov_m: Tensor
     excess_resistance: Tensor
@@ -81,15 +82,16 @@ def sebs(
     available_w_m2: Values,
     air: Air,
     canopy: Canopy,
+    *,
     settings: SebsSettings | None = None,
 ) -> Fluxes:
     """Share the available energy, net radiation less soil heat, between sensible and latent heat.
 
     Heights above 12% of the boundary layer's depth get the bulk similarity functions.
     """
-    surface = as_float(temperature_k)
+    settings = given_or_default(settings, SebsSettings)
     given = [available_w_m2, *list(vars(air).values())[:4], *vars(canopy).values()]
-    values = [as_float(own).to(surface) for own in given]
+    surface, *values = as_floats(temperature_k, *given)
     _check(surface, values, min(air.height_m, air.wind_height_m))
     shape = torch.broadcast_shapes(surface.shape, *(own.shape for own in values))
     # The air's values stay single numbers where they are.
@@ -102,9 +104,7 @@ def sebs(
     for part in chunks(len(flag), chunk_numbers(surface.device) // 8):
         skin, available, *rest = (own[part] if own.ndim else own for own in flat)
         here = Air(rest[0], rest[1], rest[2], rest[3], air.wind_height_m, air.height_m)
-        *found, flag[part] = _fluxes(
-            skin, available, here, Canopy(*rest[4:]), settings or SebsSettings()
-        )
+        *found, flag[part] = _fluxes(skin, available, here, Canopy(*rest[4:]), settings)
         for row, own in enumerate(found):
             results[row, part] = own
     maps = (results[row].view(shape) for row in range(len(results)))
@@ -112,13 +112,16 @@ def sebs(
 
 
 def _check(surface: Tensor, values: list[Tensor], lowest_m: float) -> None:
-    _, air, _, pressure, wind, height, *_ = values
+    _, air, vapour, pressure, wind, height, *_ = values
     faults = {
         "temperatures under 150 K are not plausible; give kelvin, not degrees Celsius.": (
             surface < 150
         ).any()
         | (air < 150).any(),
         "a pressure under 20,000 is not plausible; give pascals.": (pressure < 2e4).any(),
+        "a vapour pressure under 8 is not plausible; give pascals.": (
+            (vapour != 0) & (vapour < 8)
+        ).any(),
         "the wind must be above 0; in calm air give 0.5 m/s.": (wind <= 0).any(),
         "the air must be measured above the canopy, whose height must be above 0; check both.": (
             (height <= 0) | (height >= lowest_m / (2 / 3 + ROUGHNESS_A_HEIGHT))

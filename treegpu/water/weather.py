@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from treegpu.accuracy.matching import Floats
-from treegpu.errors import InputError, warn
+from treegpu.errors import InputError, check_zone, warn
 from treegpu.settings.water import StationSettings
 from treegpu.water import fao
 from treegpu.water.turbulence import ZERO_C, Air
@@ -138,6 +138,7 @@ def weather_at(
     station: StationSettings,
 ) -> Weather:
     """The weather of an overpass at ``time``, which has a zone, and of its day at the station."""
+    check_zone(time)
     if station.height_m is None:
         raise InputError("station.height_m is missing; give the wind sensor's height, such as 2.")
     offset = station.utc_offset_h if records.utc_offset_h is None else records.utc_offset_h

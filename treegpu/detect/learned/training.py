@@ -1,6 +1,7 @@
 """Gradient descent on the network's weights, in stages that can be stored and resumed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -40,8 +41,21 @@ class Schedule:
 
 def _has_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
+        with torch.cuda.device(device):
+            return torch.cuda.is_bf16_supported(including_emulation=False)
     return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
+
+
+@contextmanager
+def _repeatable() -> Iterator[None]:
+    """Hold cuDNN to the algorithms whose gradients are the same every time."""
+    cudnn = torch.backends.cudnn
+    before = cudnn.deterministic, cudnn.benchmark
+    cudnn.deterministic, cudnn.benchmark = True, False
+    try:
+        yield
+    finally:
+        cudnn.deterministic, cudnn.benchmark = before
 
 
 class _Descent:
@@ -113,7 +127,7 @@ def train(
         steps = range(first, min(first + STAGE_STEPS, schedule.steps))
         total = torch.zeros((), device=crops.device)
         for step in steps:
-            with torch.enable_grad():
+            with torch.enable_grad(), _repeatable():
                 total += descent.step(*crops.batch(generator), schedule.rate_at(step))
             if progress:
                 progress(step + 1, schedule.steps)
