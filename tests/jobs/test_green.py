@@ -56,6 +56,11 @@ def test_the_outputs_agree_with_each_other(treegpu, town, tmp_path):
         assert "96,128,0" in file.execute("select styleQML from layer_styles").fetchone()[0]
 
 
+def test_a_folder_is_refused_as_the_image(treegpu, tmp_path):
+    (tmp_path / "images").mkdir()
+    assert "is a folder" in treegpu.refuses("green", image=tmp_path / "images")
+
+
 def test_tiles_leave_no_seam(treegpu, town):
     runs = [treegpu("green", **town[0], tile_px=side) for side in (None, 100)]
     whole, tiled = (read(run.out / "classes.tif")[0] for run in runs)
@@ -102,6 +107,7 @@ def test_edited_windows_give_matrices_and_are_never_replaced(treegpu, town, tmp_
     windows = gpd.read_file(path, layer="validation")
     assert windows.groupby("window").stratum.first().tolist() == ["a", "a", "b", "b"]
     assert windows.union_all().area == pytest.approx(4 * 900)
+    assert "correct their" in treegpu("assess", result=run.out, reference=path).stderr
     edited = windows[(windows.window == 3) & (windows["class"] != "grey")].area.idxmax()
     windows.loc[edited, "class"] = "Gravel"
     windows.to_file(path, layer="validation")

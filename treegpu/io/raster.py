@@ -53,6 +53,8 @@ def opened(path: str | Path, key: str) -> Iterator[Any]:
             with bounded_cache(), rasterio.open(existing(path, key).absolute()) as dataset:
                 yield dataset
     except RasterioError as error:
+        if Path(path).is_dir():
+            raise InputError(f"{key}={path} is a folder; give one raster in it.") from error
         raise InputError(
             f"{key}={path} cannot be read as a raster ({first_line(error.__cause__ or error)}); "
             "check that the file is whole and in a format that GDAL reads."

@@ -8,7 +8,7 @@ import shapely
 import torch
 
 from treegpu.config.commands import Assess
-from treegpu.errors import InputError
+from treegpu.errors import InputError, warn
 from treegpu.io.areas import Regions
 from treegpu.io.classmap import ClassRaster, class_name
 from treegpu.io.files import existing
@@ -91,6 +91,8 @@ def _score_classes(config: Assess, path: Path, job: Run) -> Outcome:
         view.add(tile.core, result.pop("layers"))
         sums = {key: sums.get(key, 0) + own for key, own in result.items()}
     summary = reference.scores(sums["parts"].sum(0) if config.regions else sums["table"])
+    if parts and not config.regions and summary["accuracy"]["overall"] == 1:
+        warn("the windows agree with the map everywhere; correct their column class first.")
     with job.stage("write"):
         names, counts = summary["accuracy"]["classes"], summary["accuracy"]["matrix"]
         rows = [[name, *row] for name, row in zip(names, counts, strict=True)]
