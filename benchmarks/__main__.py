@@ -3,6 +3,7 @@
 With the argument ``all``, the other benchmarks follow, which takes about an hour and a half.
 """
 
+import argparse
 import subprocess
 import sys
 import warnings
@@ -32,6 +33,9 @@ def row(race: Race, bytes_a_second: float) -> list[object]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("more", nargs="?", choices=["all"], help="run every other benchmark too")
+    more = parser.parse_args().more
     warnings.simplefilter("ignore", TreegpuWarning)
     device = choose_device("auto")
     name = torch.cuda.get_device_name() if device.type == "cuda" else "CPU"
@@ -42,7 +46,7 @@ def main() -> None:
     else:
         print(f"{shared.ROOT} is absent, so only the races that need no data are run.\n")
     print_table(HEADER, (row(race, rate) for own in modules for race in own.races(device)))
-    for other in OTHERS if sys.argv[1:] == ["all"] else ():
+    for other in OTHERS if more else ():
         print(f"## {other}\n", flush=True)
         subprocess.run([sys.executable, "-m", f"benchmarks.{other}"], check=True)
 
