@@ -102,9 +102,8 @@ def tower() -> tuple[np.ndarray, np.ndarray]:
     own = {k: v.to_numpy(float) for k, v in table.dropna().query("S_dn > 0 and Rn > G").items()}
     air = water.Air(own["T_A1"], 100 * own["ea"], 1000 * pressure_at(1371), own["u"], 4.3, 4.0)
     canopy = water.Canopy(own["h_C"], own["f_c"], own["LAI"])
-    return water.sebs(own["T_R1"], own["Rn"] - own["G"], air, canopy).sensible_w_m2.numpy(), -own[
-        "H"
-    ]
+    fluxes = water.sebs(own["T_R1"], own["Rn"] - own["G"], air, canopy)
+    return fluxes.sensible_w_m2.numpy(), -own["H"]
 
 
 MODEL = water.Coregionalisation(

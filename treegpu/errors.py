@@ -44,9 +44,9 @@ def checked(value: object, kind: type[T], key: str) -> T:
     return value
 
 
-def given_or_default(value: object, kind: type[T], key: str = "settings") -> T:
-    """Likewise, where None stands for the class's defaults."""
-    return kind() if value is None else checked(value, kind, key)
+def given_or_default(value: object, kind: type[T]) -> T:
+    """The argument ``settings``, checked; None stands for the class's defaults."""
+    return kind() if value is None else checked(value, kind, "settings")
 
 
 def check_zone(time: datetime) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from treegpu.errors import InputError
+from treegpu.ops.arrays import as_numpy
 
 _CORNERS = 32
 
@@ -60,7 +61,7 @@ def point_frame(
     row: Tensor, col: Tensor, columns: Mapping[str, Any], transform: Affine | None, crs: Any
 ) -> Any:
     """A GeoDataFrame of positions. Without a transform, x is the column and y the row."""
-    places = np.column_stack([own.double().cpu().numpy() for own in (col, row)])
+    places = np.column_stack([as_numpy(own) for own in (col, row)])
     return frame_of(shapely.points(_moved(places, _checked(transform))), columns, crs)
 
 

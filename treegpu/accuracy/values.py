@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from treegpu.errors import InputError
-from treegpu.ops.arrays import Array, as_float
+from treegpu.ops.arrays import Array, as_float, on_grid
 from treegpu.ops.moments import Moments
 
 
@@ -19,10 +18,9 @@ class Agreement:
     @classmethod
     def of(cls, result: Array, reference: Array) -> "Agreement":
         """From two arrays of one shape, with NaN for nodata."""
-        first, second = as_float(result).double(), as_float(reference).double()
-        if first.shape != second.shape:
-            raise InputError("the result and the reference differ in shape; put them on one grid.")
-        return cls(Moments.of(torch.stack([first, second.to(first)]).reshape(2, 1, -1)))
+        first = as_float(result).double()
+        second = on_grid(as_float(reference), "the reference", first).double()
+        return cls(Moments.of(torch.stack([first, second]).reshape(2, 1, -1)))
 
     def __add__(self, other: "Agreement") -> "Agreement":
         return Agreement(self.moments + other.moments)

@@ -13,6 +13,7 @@ from treegpu.accuracy.counts import CountError
 from treegpu.accuracy.matching import Curve, Indices, hits_by_rank
 from treegpu.detect.examples import Labels
 from treegpu.detect.trees import Trees
+from treegpu.ops.arrays import as_numpy
 
 Flags = NDArray[np.bool_]
 
@@ -73,7 +74,7 @@ class Blocks:
         first, second, distance = self.labels.pairs(found)
         farthest_first = np.argsort(-distance, kind="stable")
         block[first[farthest_first]] = self.truth[second[farthest_first]]
-        score = torch.cat([trees.score for trees in found]).double().cpu().numpy()
+        score = as_numpy(torch.cat([trees.score for trees in found]))
         own, pairs = chosen[block], chosen[block[first]] & chosen[self.truth[second]]
         hits = hits_by_rank(first[pairs], second[pairs], score)[own]
         counts, true = (np.bincount(b, minlength=self.count)[chosen] for b in (block, self.truth))

@@ -12,7 +12,7 @@ from treegpu.accuracy.matching import Curve, Floats, Indices, hits_by_rank, pair
 from treegpu.accuracy.objects import match_distances
 from treegpu.detect.trees import Trees
 from treegpu.errors import InputError
-from treegpu.ops.arrays import as_float, as_mask, on_grid
+from treegpu.ops.arrays import as_float, as_mask, as_numpy, on_grid
 from treegpu.ops.devices import chunk_numbers, chunks
 from treegpu.ops.pixels import PixelSize, pixel_sides
 
@@ -69,7 +69,7 @@ class Part:
 
     def metres(self, trees: Trees, number: int) -> Floats:
         """``(T, 2)`` positions in a plane shared by all parts; this one is ``number``."""
-        image, row, col = (v.double().cpu().numpy() for v in (trees.image, trees.row, trees.col))
+        image, row, col = map(as_numpy, (trees.image, trees.row, trees.col))
         return np.column_stack(
             [row * self.pixel_m[0] + image * _APART_M, col * self.pixel_m[1] + number * _APART_M]
         )
@@ -94,9 +94,7 @@ class Labels:
         if not sum(len(part.truth) for part in self.parts):
             raise InputError("no labelled tree lies on the images' data; check the reference.")
         self.truth = self.metres([part.truth for part in self.parts])
-        self.diameter_m = np.concatenate(
-            [part.truth.diameter_m.double().cpu().numpy() for part in self.parts]
-        )
+        self.diameter_m = np.concatenate([as_numpy(part.truth.diameter_m) for part in self.parts])
         self.distance_m = match_distances(self.diameter_m, match_distance_m)
 
     def metres(self, found: Sequence[Trees]) -> Floats:
@@ -121,7 +119,7 @@ class Labels:
     def curve(self, found: Sequence[Trees]) -> Curve:
         """Precision and recall of each part's trees, pooled, at every threshold."""
         found = self.within(found)
-        score = torch.cat([trees.score for trees in found]).double().cpu().numpy()
+        score = as_numpy(torch.cat([trees.score for trees in found]))
         first, second, _ = self.pairs(found)
         return Curve.of(score, hits_by_rank(first, second, score), len(self.truth))
 

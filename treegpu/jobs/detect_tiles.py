@@ -15,6 +15,7 @@ from treegpu.io.grid import Floats
 from treegpu.jobs.run import Run
 from treegpu.jobs.sources import SURVEY_PX, Data, Source, as_arrays, from_arrays
 from treegpu.jobs.tally import MAPS
+from treegpu.ops.arrays import as_numpy
 from treegpu.ops.moments import Moments
 from treegpu.report import overview, pictures
 from treegpu.shapes import outlines
@@ -146,6 +147,4 @@ def tree_arrays(trees: detect.Trees) -> Arrays:
         name: getattr(trees, name) for name in ("row", "col", "score", "diameter_m", "radii_m")
     }
     columns |= trees.attributes
-    return {
-        name: own.double().cpu().numpy().copy() for name, own in columns.items() if own is not None
-    }
+    return {name: as_numpy(own).copy() for name, own in columns.items() if own is not None}

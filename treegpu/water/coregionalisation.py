@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from treegpu.accuracy.matching import Floats
-from treegpu.errors import InputError
+from treegpu.errors import InputError, given_or_default
 from treegpu.settings.water import KrigingSettings
 from treegpu.water.variograms import Variograms
 
@@ -71,7 +71,7 @@ class Coregionalisation:
         image's shortest structure, so a weak prior keeps the structures' correlations and ratios
         of spread alike.
         """
-        settings, ratio = settings or KrigingSettings(), observed.ratio
+        settings, ratio = given_or_default(settings, KrigingSettings), observed.ratio
         if observed.coarse[0, :, 0].sum() < 4 * _LEAST_PAIRS:
             raise InputError(
                 "the image and the covariate share too few coarse pixels for a variogram; "
