@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from typing import TypeVar
 
@@ -28,6 +29,14 @@ class TreegpuWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a :class:`TreegpuWarning` on behalf of the calling function."""
     warnings.warn(message, TreegpuWarning, stacklevel=3)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drop the library's warnings in a block whose work is only a trial."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TreegpuWarning)
+        yield
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

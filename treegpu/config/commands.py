@@ -1,13 +1,17 @@
 """The commands and their keys."""
 
 import math
-from dataclasses import dataclass, field, fields
-from typing import ClassVar, Literal
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import reduce
+from typing import Any, ClassVar, Literal, Self
 
 from treegpu.errors import InputError, suggest
 from treegpu.settings.detect import DetectSettings
+from treegpu.settings.detectors import DETECTORS
 from treegpu.settings.fields import require, setting, within
 from treegpu.settings.green import RULE_SETS, ValidationSettings
+from treegpu.settings.schema import leaves
 from treegpu.settings.srm import DEFAULT_BACKGROUND, CrownSettings, SrmSettings
 from treegpu.settings.water import (
     CROPS,
@@ -19,6 +23,12 @@ from treegpu.settings.water import (
 )
 
 Groups = dict[str, tuple[str, ...]]
+
+# A method's group of keys chooses that method, and so do these.
+_METHOD_OF_KEY = {
+    "time": "templates", "allometry": "templates",
+    "feature": "blobs", "threshold": "blobs", "verify": "blobs",
+}  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +51,15 @@ class Command:
         require(size is None or 0 < size < math.inf, "pixel_size_m", size, "choose more than 0")
         if self.out is None:
             object.__setattr__(self, "out", f"results/{self.name}")
+
+    @classmethod
+    def implied(cls, keys: Collection[str]) -> dict[str, str]:
+        """The settings that follow from a user's giving these keys, whatever their values."""
+        return {}
+
+    def as_in_format_1(self) -> tuple[Self, dict[str, Any]]:
+        """These keys with the defaults of format 1, and the settings as that format listed them."""
+        return self, asdict(self)
 
     def need(self, *keys: str) -> None:
         """Refuse to run without these keys."""
@@ -164,6 +183,9 @@ class ScoreCommand(MatchCommand):
 class DetectorCommand(MatchCommand, DetectSettings):
     """Keys of the commands that run a detector."""
 
+    method: str | None = setting(  # type: ignore[assignment]
+        None, f"{', '.join(DETECTORS)}; default: learned, or the one whose keys are given"
+    )
     pan: str | None = setting(None, "finer panchromatic raster to sharpen with", path=True)
     mask: str | None = setting(None, "clouds to leave out: polygons, or non-zero pixels", path=True)
     allometry: str | None = setting(None, "field table that sizes synthetic templates", path=True)
@@ -171,15 +193,44 @@ class DetectorCommand(MatchCommand, DetectSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        DetectSettings.__post_init__(self)
+        self.detector(self.method or "learned")  # Checks the detector's keys.
         self.need("image")
 
+    @classmethod
+    def implied(cls, keys: Collection[str]) -> dict[str, str]:
+        if "method" in keys or "model" in keys:
+            return {}
+        # Blobs go first: in format 1 their keys chose them whatever else was given.
+        groups = {key.partition(".")[0] for key in keys}
+        by_group = [method for method in ("blobs", *DETECTORS) if method in groups]
+        by_key = [method for key, method in _METHOD_OF_KEY.items() if key in keys]
+        methods = by_group + by_key
+        return {"method": methods[0]} if methods else {}
+
     @property
-    def detector(self) -> DetectSettings:
+    def asked_method(self) -> str | None:
+        """The method that is named, or whose keys differ from their defaults."""
+        changed = [
+            key
+            for key, leaf in leaves(type(self)).items()
+            if reduce(getattr, key.split("."), self) != leaf.default
+        ]
+        return self.method or self.implied(changed).get("method")
+
+    def detector(self, method: str) -> DetectSettings:
         """The detector's own settings."""
-        return DetectSettings(
-            **{own.name: getattr(self, own.name) for own in fields(DetectSettings)}
+        values = {leaf.name: getattr(self, leaf.name) for leaf in fields(DetectSettings)}
+        values["method"] = method
+        return DetectSettings(**values)
+
+    def as_in_format_1(self) -> tuple[Self, dict[str, Any]]:
+        learned = (
+            replace(self.learned, network="town") if self.method == "learned" else self.learned
         )
+        earlier = replace(self, method=self.method or "blobs", learned=learned)
+        settings = asdict(earlier)
+        del settings["learned"]["network"]
+        return earlier, settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -187,18 +238,23 @@ class Detect(DetectorCommand, ScoreCommand):
     """Find, size and count trees."""
 
     name = "detect"
-    example = "detect image=scene.tif crown_diameter_m=[3,15] out=trees"
+    example = "detect image=scene.tif out=trees"
 
     model: str | None = setting(None, "the folder that fit wrote, instead of method", path=True)
-    outlines: Literal["circles", "grown"] = setting("circles", "circles, or grown from the tops")
+    outlines: Literal["circles", "grown"] | None = setting(
+        None, "circles, or grown to follow the image; default: circles for the classical methods"
+    )
+
+    def as_in_format_1(self) -> tuple[Self, dict[str, Any]]:
+        return DetectorCommand.as_in_format_1(replace(self, outlines=self.outlines or "circles"))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit(DetectorCommand):
-    """Tune a detector on labelled trees; out is then a model."""
+    """Fit a detector to labelled trees; out is then a model."""
 
     name = "fit"
-    example = "fit method=blobs image=tiles reference=labels out=model"
+    example = "fit image=tiles reference=labels out=model"
 
     criterion: Literal["f", "crossing"] = setting(
         "f", "threshold at the best f, or at the crossing"

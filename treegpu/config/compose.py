@@ -62,11 +62,25 @@ def checked(kind: type[Command], composed: DictConfig) -> Command:
     return build(kind, values)
 
 
+def with_implied(kind: type[Command], words: Sequence[str], stored: str | None) -> list[str]:
+    """The words, after those for the settings that their keys and a stored file's imply."""
+    values = read_config(stored, kind) if stored else {}
+    # A file that names the method is a run's, and lists every key whether it was given or not.
+    if values.get("method"):
+        return list(words)
+    keys = [] if "method" in values else [key for key, value in values.items() if value is not None]
+    keys += ["model"] * bool(values.get("model"))
+    pairs = [word.lstrip("+").partition("=") for word in words]
+    keys += [key for key, _, value in pairs if value != "null"]
+    return [*(f"{key}={value}" for key, value in kind.implied(keys).items()), *words]
+
+
 def compose_one(kind: type[Command], words: Sequence[str], stored: str | None = None) -> Command:
     """The settings of a single run."""
     if stored and "sweep" in read_config(stored, kind):
         raise InputError(f"--config={stored} describes a sweep; add -m or --batch.")
     if any(word.startswith("hydra/launcher") for word in words):
         raise InputError("a launcher runs the jobs of a sweep; add -m.")
+    words = with_implied(kind, words, stored)
     with hydra_for(kind, stored):
         return checked(kind, compose(PRIMARY, prepare(kind, words, sweep=False)))

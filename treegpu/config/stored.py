@@ -14,7 +14,8 @@ from treegpu.errors import InputError
 from treegpu.io.files import absolute, check_format, first_line, read_text
 from treegpu.settings.schema import leaves
 
-FORMAT = 1
+# In format 1, method=learned had only the town network, and blobs and circles were the defaults.
+FORMAT = 2
 
 
 def write_config(path: Path, config: Command, swept: dict[str, list[Any]] | None = None) -> None:
@@ -47,11 +48,29 @@ def read_config(path: str, kind: type[Command]) -> dict[Any, Any]:
         raise InputError(f"--config={path} is not valid YAML ({cause}); correct it.") from error
     if not isinstance(values, dict):
         raise InputError(f"--config={path} holds no settings; write lines of key: value.")
-    check_format({"format": values.pop("format", FORMAT)}, FORMAT, f"--config={path}")
+    version = values.pop("format", FORMAT)
+    check_format({"format": version}, FORMAT, f"--config={path}")
     swept = values.get("sweep", {})
     if not isinstance(swept, dict) or not all(isinstance(v, list) and v for v in swept.values()):
         raise InputError(f"sweep in --config={path} is malformed; give each key a list of values.")
     command = values.pop("command", kind.name)
     if command != kind.name:
         raise InputError(f"--config={path} belongs to {command}; run treegpu {command} with it.")
+    return _from_format_1(values, kind) if version == 1 else values
+
+
+def _from_format_1(values: dict[Any, Any], kind: type[Command]) -> dict[Any, Any]:
+    """The settings, with the keys that keep their meaning of that time."""
+    known = leaves(kind)
+    if "learned.network" not in known:
+        return values
+    values = {
+        "method": "blobs",
+        **({"outlines": "circles"} if "outlines" in known else {}),
+        **values,
+    }
+    methods = values["method"], *values.get("sweep", {}).get("method", ())
+    learned = values.get("learned", {})
+    if "learned" in methods and isinstance(learned, dict):
+        values["learned"] = {"network": "town", **learned}
     return values

@@ -15,7 +15,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
 from treegpu.config.commands import Command
-from treegpu.config.compose import PRIMARY, checked, hydra_for
+from treegpu.config.compose import PRIMARY, checked, hydra_for, with_implied
 from treegpu.config.overrides import prepare, quoted
 from treegpu.config.stored import read_config
 from treegpu.errors import InputError
@@ -55,6 +55,7 @@ class Sweep:
 
 def plan(kind: type[Command], words: Sequence[str], stored: str | None = None) -> Sweep:
     """List the combinations of the swept values, and check each."""
+    words = with_implied(kind, words, stored)
     overrides = [*_stored_sweep(kind, stored, words), *prepare(kind, words, sweep=True)]
     with hydra_for(kind, stored):
         parser = OverridesParser.create()

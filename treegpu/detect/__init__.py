@@ -1,14 +1,14 @@
 """Finding, sizing and counting individual trees."""
 
-from treegpu.detect.detector import find_trees, scene_moments
 from treegpu.detect.examples import Example
 from treegpu.detect.features import feature
-from treegpu.detect.fitting import fit
-from treegpu.detect.learned.training import Checkpoints
+from treegpu.detect.finding import find_trees, scene_moments
+from treegpu.detect.fitting.search import fit
+from treegpu.detect.methods.learned.stages import Checkpoints
+from treegpu.detect.methods.templates.matching import Template
+from treegpu.detect.methods.templates.rendering import Allometry, sun_position, synthetic_templates
 from treegpu.detect.model import Fit, Model
-from treegpu.detect.rendering import Allometry, sun_position, synthetic_templates
 from treegpu.detect.sharpening import sharpen
-from treegpu.detect.templates import Template
 from treegpu.detect.trees import Trees
 from treegpu.settings.detect import (
     BlobSettings,

@@ -1,5 +1,6 @@
 """Labelled images, and how well a set of detections does on them."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from treegpu.accuracy.matching import Curve, Floats, Indices, hits_by_rank, pairs_within
 from treegpu.accuracy.objects import match_distances
+from treegpu.detect.sampling import Scene, scene_of
 from treegpu.detect.trees import Trees
 from treegpu.errors import InputError
 from treegpu.ops.arrays import as_float, as_mask, as_numpy, on_grid
@@ -30,6 +32,7 @@ class Example:
         trees: ``(T, 2)`` rows and columns, in pixels from the top left corner.
         diameter_m: ``(T,)`` crown diameters, if they are known.
         labelled: ``(H, W)``, true where the labels are complete, if that is not everywhere.
+        box_px: ``(T, 2)`` heights and widths of the crowns' bounding boxes, if they are known.
     """
 
     image: Tensor
@@ -37,6 +40,7 @@ class Example:
     trees: Tensor
     diameter_m: Tensor | None = None
     labelled: Tensor | None = None
+    box_px: Tensor | None = None
 
     def as_tensors(self) -> "Example":
         """The example, checked, with every array as a tensor on the image's device."""
@@ -55,12 +59,16 @@ class Example:
             trees,
             None if sizes is None else on_grid(as_float(sizes), "diameter_m", trees[:, 0]),
             None if labelled is None else on_grid(as_mask(labelled), "labelled", image[0]),
+            None if self.box_px is None else on_grid(as_float(self.box_px), "box_px", trees),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Examples of one shape and pixel size, stacked."""
+    """Examples of one shape and pixel size, stacked.
+
+    The attributes ``height`` and ``width`` of ``truth`` are its boxes in pixels; NaN for points.
+    """
 
     images: Tensor
     pixel_m: tuple[float, float]
@@ -96,6 +104,26 @@ class Labels:
         self.truth = self.metres([part.truth for part in self.parts])
         self.diameter_m = np.concatenate([as_numpy(part.truth.diameter_m) for part in self.parts])
         self.distance_m = match_distances(self.diameter_m, match_distance_m)
+
+    def scene(self, bands: tuple[str, ...]) -> Scene:
+        """The images as one scene."""
+        return scene_of(
+            [(image, part.pixel_m) for part in self.parts for image in part.images], bands
+        )
+
+    def of_bands(self, positions: list[int]) -> "Labels":
+        """The same labels, on some of the images' bands."""
+        labels = copy.copy(self)
+        labels.parts = [replace(part, images=part.images[:, positions]) for part in self.parts]
+        return labels
+
+    def crown_range(self, least_share: float) -> tuple[float, float] | None:
+        """From that share of the smaller labels to a little over the larger; None for points."""
+        sizes = self.diameter_m[np.isfinite(self.diameter_m)]
+        if not len(sizes):
+            return None
+        low, high = np.percentile(sizes, (5, 95)) * (least_share, 1.2)
+        return float(f"{low:.3g}"), float(f"{high:.3g}")
 
     def metres(self, found: Sequence[Trees]) -> Floats:
         """The positions of each part's trees."""
@@ -137,9 +165,11 @@ def _stacked(examples: Sequence[Example]) -> Part:
             if example.diameter_m is None
             else example.diameter_m.to(images)
         )
-        trees = Trees(
-            torch.zeros_like(row, dtype=torch.int64), row, col, size, torch.ones_like(row)
-        )
+        height, width = (size / side_m for side_m in pixel_sides(example.pixel_size_m))
+        if example.box_px is not None:
+            height, width = example.box_px.to(images).T
+        index, box = torch.zeros_like(row, dtype=torch.int64), {"height": height, "width": width}
+        trees = Trees(index, row, col, size, torch.ones_like(row), box)
         inside = (row >= 0) & (row <= images.shape[2]) & (col >= 0) & (col <= images.shape[3])
         parts.append(replace(trees, image=trees.image + k)[inside])
     truth = Trees.joined(parts)

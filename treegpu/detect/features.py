@@ -121,3 +121,16 @@ def tree_mask(
     if settings.min_roughness is not None:
         mask &= roughness(as_float(image).mean(-3), sigma_px) >= settings.min_roughness
     return mask
+
+
+def band_positions(wanted: Sequence[str], roles: Sequence[str]) -> list[int]:
+    """Where a model's bands are in an image."""
+    if all(role and role in roles for role in wanted):
+        return [roles.index(role) for role in wanted]
+    if len(wanted) == len(roles) and not any(wanted):
+        return list(range(len(roles)))
+    needed, given = (",".join(role or "unnamed" for role in names) for names in (wanted, roles))
+    raise InputError(
+        f"the model needs the bands [{needed}], and the image has [{given}]; "
+        "name them with bands=, or fit a model on these bands."
+    )

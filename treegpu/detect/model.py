@@ -1,12 +1,14 @@
 """A detector with all that it has learnt, and the account of its fitting."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from treegpu.accuracy.counts import CountError
 from treegpu.accuracy.matching import Curve
-from treegpu.detect.learned.network import Network
-from treegpu.detect.templates import Template
-from treegpu.detect.verifier import Verifier
+from treegpu.detect.fitting.verifier import Verifier
+from treegpu.detect.methods.learned.general.weights import GeneralNetwork
+from treegpu.detect.methods.learned.town.network import Network
+from treegpu.detect.methods.templates.matching import Template
 from treegpu.errors import InputError
 from treegpu.settings.detect import MAX_TEMPLATES, DetectSettings
 
@@ -32,7 +34,7 @@ class Model:
     verifier: Verifier | None = None
     least_candidate: float = 0.0
     size_law: tuple[float, float] = (1.0, 1.0)
-    network: Network | None = None
+    network: GeneralNetwork | Network | None = None
     count_error: CountError | None = None
 
     def __post_init__(self) -> None:
@@ -40,6 +42,14 @@ class Model:
             raise InputError(f"{len(self.templates)} templates are too many; use {MAX_TEMPLATES}.")
         if self.network:
             self.network.check(self.bands or ())
+
+
+def apply_overrides(model: Model, **changes: Any) -> Model:
+    """A fitted model under other settings. Those that change its counts end its intervals."""
+    settings = replace(model.settings, **changes)
+    keys = ("threshold", "min_distance_m", "tree_mask")
+    same = all(getattr(settings, key) == getattr(model.settings, key) for key in keys)
+    return replace(model, settings=settings, count_error=model.count_error if same else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +62,7 @@ class Fit:
             that it did not learn from.
         f_unverified: The best F of the method alone.
         trials: Each setting tried, its value, and the best F that it gave on the search's sample.
-        losses: A network's cross-entropy, for each hundred steps of its training.
+        losses: A network's loss, for each hundred steps of its training.
         held_out: How many labelled trees a network was scored on.
     """
 

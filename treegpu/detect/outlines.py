@@ -1,6 +1,8 @@
-"""Crowns grown outwards from their tops, along rays."""
+"""Crowns as rays from their tops: growing them, and keeping them apart and on the image."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,6 +18,9 @@ _SAMPLES = 32
 _EDGE = 0.6
 # How far a crown of known size may grow, in its radii.
 _STRETCH = 1.6
+# Crowns stay this far from a border, so that rounding cannot take them across it.
+_GAP_M = 0.002
+_LEAST_SHARE = 0.6
 
 
 def ray_directions(like: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,7 +71,8 @@ def grow(
     radii = torch.cat(parts)
     # One ray that slips through a gap, or stops at a speck, should not shape the crown.
     radii = torch.stack([radii.roll(shift, 1) for shift in range(-2, 3)]).median(0).values
-    return _parted(radii.clamp_(min=min(pixel_m) / 2), trees, pixel_m)
+    radii = _parted(radii.clamp_(min=min(pixel_m) / 2), trees, pixel_m)
+    return clip_to_image(radii, trees, pixel_m, images.shape[1:])
 
 
 def _parted(radii: Tensor, trees: Trees, pixel_m: tuple[float, float]) -> Tensor:
@@ -83,6 +89,60 @@ def _parted(radii: Tensor, trees: Trees, pixel_m: tuple[float, float]) -> Tensor
         border = (distance**2 * size[own] / (size[own] + size[other]))[:, None] / towards
         radii = radii.scatter_reduce(0, own[:, None].expand_as(border), border, "amin")
     return radii
+
+
+def clip_to_image(
+    radii: Tensor, trees: Trees, pixel_m: tuple[float, float], shape: Sequence[int]
+) -> Tensor:
+    """``(T, RAYS)`` rays, shortened where they would leave an image of ``shape``."""
+    axes = zip((trees.row, trees.col), ray_directions(radii), pixel_m, shape, strict=True)
+    for position, step, side_m, length in axes:
+        room_px = torch.where(step > 0, length - position[:, None], position[:, None])
+        room_m = (room_px * side_m - _GAP_M).clamp_(min=_GAP_M / 10)
+        radii = torch.minimum(radii, room_m / step.abs().clamp(min=1e-6))
+    return radii
+
+
+def separate(radii: Tensor, trees: Trees, pixel_m: tuple[float, float]) -> Tensor:
+    """``(T, RAYS)`` rays, shortened as little as a straight border between two crowns allows.
+
+    The border is the radical axis of two circles that reach as far towards each other as the
+    crowns do. So circles keep the area of their union, unless one's centre lies beyond that line.
+    """
+    y, x = trees.row * pixel_m[0], trees.col * pixel_m[1]
+    longest = radii.amax(1)
+    first, second, distance = close_pairs(
+        trees.image, y, x, 2 * float(longest.max()) if len(y) else 0
+    )
+    touching = (distance < longest[first] + longest[second]).nonzero()[:, 0]
+    first, second = first[touching], second[touching]
+    distance = distance[touching].clamp(min=1e-6)
+    down, along = ray_directions(radii)
+    towards = (y[second] - y[first])[:, None] * down + (x[second] - x[first])[:, None] * along
+    towards = towards / distance[:, None]
+    reach, other_reach = (radii[first] * towards).amax(1), (radii[second] * -towards).amax(1)
+    border = (distance**2 + reach**2 - other_reach**2) / (2 * distance)
+    # A crown within a larger one keeps at least its share of the way between their centres.
+    share = distance * reach / (reach + other_reach)
+    border = border.clamp(_LEAST_SHARE * share, distance - _LEAST_SHARE * (distance - share))
+    for tree, room, cosine in ((first, border, towards), (second, distance - border, -towards)):
+        limit = (room - _GAP_M).clamp(min=room / 2)[:, None] / cosine.clamp(min=1e-9)
+        radii = radii.scatter_reduce(0, tree[:, None].expand_as(limit), limit, "amin")
+    return radii
+
+
+def with_outlines(trees: Trees, radii: Tensor) -> Trees:
+    """The trees with these rays, and the diameters of circles as large as their polygons."""
+    return replace(trees, diameter_m=2 * (area_m2(radii) / math.pi).sqrt(), radii_m=radii)
+
+
+def covered_m2(trees: Trees, pixel_m: tuple[float, float], shape: Sequence[int]) -> Tensor:
+    """``(T,)``: each crown's part of the union of all crowns on an image of ``shape``."""
+    if trees.radii_m is not None:
+        return area_m2(trees.radii_m)
+    step = 2 * math.pi / RAYS
+    radii = (trees.diameter_m * math.sqrt(step / math.sin(step)) / 2)[:, None].expand(-1, RAYS)
+    return area_m2(clip_to_image(separate(radii, trees, pixel_m), trees, pixel_m, shape))
 
 
 def area_m2(radii: Tensor) -> Tensor:

@@ -3,27 +3,29 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
 import safetensors.torch
+from torch import Tensor
 
 from treegpu.accuracy.counts import CountError
-from treegpu.detect.learned.channels import OPTICAL, VISIBLE
-from treegpu.detect.learned.network import Network
+from treegpu.detect.fitting.verifier import Verifier
+from treegpu.detect.methods.learned.general.weights import GeneralNetwork
+from treegpu.detect.methods.learned.town.channels import OPTICAL, VISIBLE
+from treegpu.detect.methods.learned.town.network import Network
+from treegpu.detect.methods.templates.matching import Template
 from treegpu.detect.model import Model
-from treegpu.detect.templates import Template
-from treegpu.detect.verifier import Verifier
 from treegpu.errors import InputError
 from treegpu.settings.detect import DetectSettings
 from treegpu.settings.schema import build
 
-FORMAT = 1
+# Format 2 added the general network, and the setting that chooses between the two.
+FORMAT = 2
 DESCRIPTION, WEIGHTS = "model.json", "weights.safetensors"
-BUILT_IN = {"rgbn": OPTICAL, "rgb": VISIBLE}
+BUILT_IN = {"general": VISIBLE, "rgbn": OPTICAL, "rgb": VISIBLE}
 
 
 def to_stored(model: Model) -> tuple[dict[str, Any], bytes]:
@@ -45,11 +47,31 @@ def to_stored(model: Model) -> tuple[dict[str, Any], bytes]:
         "verifier": model.verifier is not None,
         "least_candidate": model.least_candidate,
         "size_law": model.size_law,
-        "network": network and {k: v for k, v in vars(network).items() if k != "weights"},
+        "network": network and _description(network),
         "count_error": model.count_error and asdict(model.count_error),
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
     }
     return document, weights
+
+
+def _description(network: GeneralNetwork | Network) -> dict[str, Any]:
+    kind = "general" if isinstance(network, GeneralNetwork) else "town"
+    numbers = {
+        field.name: getattr(network, field.name)
+        for field in fields(network)
+        if field.name != "weights"
+    }
+    return {"kind": kind, **numbers}
+
+
+def _network(description: dict[str, Any], tensors: dict[str, Tensor]) -> GeneralNetwork | Network:
+    weights = {name.removeprefix("network."): values.float() for name, values in tensors.items()}
+    finest_m, coarsest_m = map(float, description["pixel_range_m"])
+    pixel_size_m = float(description["pixel_size_m"])
+    if description.get("kind", "town") == "town":
+        return Network(weights, pixel_size_m, (finest_m, coarsest_m))
+    novelty_limit = float(description["novelty_limit"])
+    return GeneralNetwork(weights, pixel_size_m, (finest_m, coarsest_m), novelty_limit)
 
 
 def from_stored(document: dict[str, Any], weights: bytes, source: str) -> Model:
@@ -71,13 +93,10 @@ def from_stored(document: dict[str, Any], weights: bytes, source: str) -> Model:
         if document["verifier"]:
             verifier = Verifier(*(tensors[f"verifier.{own.name}"] for own in fields(Verifier)))
         settings = build(DetectSettings, document["settings"])
+        if document.get("format") == 1:
+            settings = replace(settings, learned=replace(settings.learned, network="town"))
         if settings.method == "learned" and (tensors or document["network"]):
-            finest, coarsest = map(float, document["network"]["pixel_range_m"])
-            network = Network(
-                {name.removeprefix("network."): own.float() for name, own in tensors.items()},
-                float(document["network"]["pixel_size_m"]),
-                (finest, coarsest),
-            )
+            network = _network(document["network"], tensors)
         if document.get("count_error"):
             error = CountError(**document["count_error"])
         gain, power = map(float, document["size_law"])
@@ -96,26 +115,3 @@ def built_in(name: str) -> Model:
     folder = files(__package__) / "weights" / name
     document = json.loads((folder / DESCRIPTION).read_bytes())
     return from_stored(document, (folder / WEIGHTS).read_bytes(), f"the built-in model {name}")
-
-
-def adjusted(model: Model, **changes: Any) -> Model:
-    """A fitted model under other settings. Those that change its counts end its intervals."""
-    settings = replace(model.settings, **changes)
-    keys = ("threshold", "min_distance_m", "tree_mask")
-    same = all(getattr(settings, key) == getattr(model.settings, key) for key in keys)
-    return replace(model, settings=settings, count_error=model.count_error if same else None)
-
-
-def with_weights(model: Model, bands: Sequence[str]) -> Model:
-    """The model itself, or for ``method=learned`` without a network, the built-in one."""
-    if model.settings.method != "learned" or model.network:
-        return model
-    name = next((name for name, own in BUILT_IN.items() if set(own) <= set(bands)), None)
-    if name is None:
-        raise InputError(
-            "the built-in weights need red, green and blue, and the image has "
-            f"[{','.join(role or 'unnamed' for role in bands)}]; name the bands with bands=, or "
-            "train on them with fit method=learned."
-        )
-    given = {key: value for key, value in vars(model.settings).items() if value is not None}
-    return adjusted(built_in(name), **given)

@@ -88,7 +88,7 @@ class Trees:
         ]
 
 
-def kept_apart(
+def suppress_neighbours(
     trees: Trees, pixel_m: tuple[float, float], min_distance_m: float, separation: float = 0
 ) -> Tensor:
     """The mask of the trees that remain if, from the best score down, each removes its rivals.

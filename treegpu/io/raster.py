@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import lru_cache
 from pathlib import Path
@@ -45,12 +45,16 @@ def bounded_cache() -> Any:
 
 
 @contextmanager
-def opened(path: str | Path, key: str) -> Iterator[Any]:
+def opened(path: str | Path, key: str, overview: int | None = None) -> Iterator[Any]:
     """Open a raster, turning GDAL's failures in the block into an error that names ``key``."""
+    options = {} if overview is None else {"overview_level": overview}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            with bounded_cache(), rasterio.open(existing(path, key).absolute()) as dataset:
+            with (
+                bounded_cache(),
+                rasterio.open(existing(path, key).absolute(), **options) as dataset,
+            ):
                 yield dataset
     except RasterioError as error:
         if Path(path).is_dir():
@@ -84,6 +88,7 @@ class Raster:
         indexes: The bands that hold data, from 1.
         roles: Each of those bands' role, such as ``nir``, or an empty string.
         alpha: The band that is a mask, if any.
+        overview: The level of the file's overviews that is read, and that ``grid`` describes.
     """
 
     path: Path
@@ -92,6 +97,7 @@ class Raster:
     indexes: tuple[int, ...]
     roles: tuple[str, ...]
     alpha: int | None
+    overview: int | None = field(default=None, kw_only=True)
 
     @classmethod
     def open(
@@ -139,7 +145,7 @@ class Raster:
     def read(self, window: Window | None = None) -> Pixels:
         """``(K, H, W)`` values, with NaN in all bands where any band is missing."""
         window = window or self.grid.whole
-        with opened(self.path, self.key) as dataset:
+        with opened(self.path, self.key, self.overview) as dataset:
             stored = dataset.read(self.indexes, window=window.ranges)
             missing = np.zeros(window.shape, bool)
             if stored.dtype.kind == "f":
@@ -270,7 +276,7 @@ def _extents(strips: Iterable[NDArray[np.bool_]]) -> list[NDArray[Any]]:
 @lru_cache(maxsize=8)
 def _data_extents(raster: Raster, changed: int) -> list[NDArray[Any]]:
     """The extents of a file as of its time of change, read in strips."""
-    with opened(raster.path, raster.key) as dataset:
+    with opened(raster.path, raster.key, raster.overview) as dataset:
         return _extents(
             ~dataset.read(raster.indexes, window=own.ranges).any(0) for own in strips(raster.grid)
         )

@@ -1,8 +1,7 @@
 """``treegpu detect``: find, size and count trees."""
 
-import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from itertools import groupby
 
 import numpy as np
@@ -12,8 +11,10 @@ from torch import Tensor
 from treegpu import detect
 from treegpu.accuracy import Objects
 from treegpu.config.commands import Detect
-from treegpu.detect.stack import completed, visible_diameters
-from treegpu.detect.storage import adjusted, with_weights
+from treegpu.detect.base import visible_diameters
+from treegpu.detect.finding import prepare_model
+from treegpu.detect.model import apply_overrides
+from treegpu.detect.registry import detector_class, detector_for
 from treegpu.errors import warn
 from treegpu.io.grid import Floats, Grid, reprojector
 from treegpu.io.models import read_model
@@ -22,11 +23,12 @@ from treegpu.io.trees import TreeWriter
 from treegpu.jobs.detect_tiles import TREE, Detection, needs_of, survey
 from treegpu.jobs.imagery import detector_settings, open_sources
 from treegpu.jobs.run import Outcome, Run
+from treegpu.jobs.scenes import at_reading_size, choose_method, pixel_side_m, scene_of_sources
 from treegpu.jobs.sources import Source
 from treegpu.jobs.tally import MAPS, Tally
 from treegpu.report import overview, pictures
 from treegpu.report.page import Page, Section
-from treegpu.report.trees import accuracy_headlines, count_headlines, method_name, size_plot
+from treegpu.report.trees import accuracy_headlines, count_headlines, size_plot
 from treegpu.shapes import circle_radii, ray_polygons
 from treegpu.tiling.store import Arrays, prefixed
 from treegpu.tiling.windows import Tile
@@ -40,48 +42,54 @@ def run(config: Detect, job: Run) -> Outcome:
     sources = open_sources(config, job)
     with job.stage("read"):
         grids = {source.name: source.grid for source in sources}
-        roles = set.intersection(*(set(source.raster.roles) for source in sources))
-        shared = [role for role in sources[0].raster.roles if role in roles]
-        model = with_weights(_model(config, sources[0].grid), shared)
-        sources = [replace(own, by_ratio=model.network is not None) for own in sources]
         reference = (
             None if config.reference is None else read_objects(config.reference, "reference", grids)
         )
+        model = _model(config, sources)
+        method = model.settings.method
+        sources = [replace(source, by_ratio=method == "learned") for source in sources]
+        model = prepare_model(model, scene_of_sources(sources, job.device))
+        sources = [at_reading_size(source, model) for source in sources]
+        detector = detector_for(model)
         tally = Tally(config, grids, reference, model.count_error)
     tiles = [
         tile
         for k, own in enumerate(sources)
         for tile in job.tiler.cut(own.grid.shape, needs_of(own, model), k)
     ]
+    with job.stage("read"):
+        doubts = detector_class(method).doubts(model, scene_of_sources(sources, job.device))
+    for doubt in doubts:
+        warn(doubt)
     places = None
     if reference is not None:
         places = [
-            np.column_stack(grids[name].position(*own.centres.T)) for name, own in reference.items()
+            np.column_stack(source.grid.position(*reference[source.name].centres.T))
+            for source in sources
         ]
-    task = Detection(
-        sources,
-        model,
-        survey(sources, model, tiles, job),
-        config.outlines == "grown",
-        tally.regions,
-        places,
-    )
-    writer, sizes = TreeWriter(job.folder / "trees.gpkg", grids), []
+    moments = survey(sources, model, tiles, job)
+    task = Detection(sources, model, moments, _grows(config, model), tally.regions, places)
+    writer, sizes, canopy_m2 = TreeWriter(job.folder / "trees.gpkg", grids), [], 0.0
     for index, results in groupby(job.tiles("Detecting", task, tiles), lambda pair: pair[0].image):
-        sizes += _gather(sources[index], results, tally, writer, job)
+        image_sizes, image_canopy_m2 = _gather(sources[index], results, tally, writer, job)
+        sizes += image_sizes
+        canopy_m2 += image_canopy_m2
     with job.stage("write"):
         writer.close()
     with job.stage("report"):
         counted, sections = tally.finish(job.folder)
         diameter_m = np.concatenate(sizes)
         area_m2, trees = sum(row["area_m2"] for row in tally.by_image), len(diameter_m)
-        used = completed(model.settings, model.bands or sources[0].raster.roles)
+        bands = model.bands or sources[0].raster.roles
+        used = detector.fill_defaults(model.settings, bands)
         summary = {
             "trees": trees,
             **tally.interval(trees),
             "area_m2": area_m2,
             "density_per_ha": trees / area_m2 * 1e4 if area_m2 else 0.0,
             "crown_area_m2": float(np.pi * (diameter_m**2).sum() / 4),
+            "canopy_cover": canopy_m2 / area_m2 if area_m2 else 0.0,
+            "detector": detector.title(model, bands),
             "images": len(sources),
             **{
                 key: value
@@ -102,30 +110,42 @@ def run(config: Detect, job: Run) -> Outcome:
             [
                 *count_headlines(summary),
                 *accuracy_headlines(summary),
-                ("Method", method_name(used.method, used.feature, model.bands)),
+                ("Method", summary["detector"]),
             ],
             sections,
         ),
     )
 
 
-def _model(config: Detect, grid: Grid) -> detect.Model:
-    if config.model is None:
-        settings, allometry = detector_settings(config, grid)
-        if allometry is None:
-            return detect.Model(settings)
-        unit = math.sqrt(grid.pixel_area_m2())
-        drawn = detect.synthetic_templates(
-            visible_diameters(settings, unit),
-            unit,
-            settings=settings.templates,
-            allometry=allometry,
-        )
-        return detect.Model(settings, templates=tuple(drawn))
-    model, usual = read_model(config.model), detect.DetectSettings()
-    given = {own.name: getattr(config, own.name) for own in fields(usual)}
+def _grows(config: Detect, model: detect.Model) -> bool:
+    """Whether crowns follow the image: unless circles, or a method that draws them, is named."""
+    if config.outlines is not None:
+        return config.outlines == "grown"
+    by_default = config.model is None and config.asked_method in (None, "learned")
+    return by_default or detector_for(model).traces_outlines
+
+
+def _model(config: Detect, sources: Sequence[Source]) -> detect.Model:
+    if config.model is not None:
+        return _stored_model(config, config.model)
+    settings, allometry = detector_settings(config, choose_method(config, sources), sources[0].grid)
+    if allometry is None:
+        return detect.Model(settings)
+    pixel_m = pixel_side_m(sources[0])
+    drawn = detect.synthetic_templates(
+        visible_diameters(settings, pixel_m),
+        pixel_m,
+        settings=settings.templates,
+        allometry=allometry,
+    )
+    return detect.Model(settings, templates=tuple(drawn))
+
+
+def _stored_model(config: Detect, folder: str) -> detect.Model:
+    model, usual = read_model(folder), detect.DetectSettings()
+    given = vars(config.detector(config.method or usual.method))
     views = config.learned.views if config.learned.views != usual.learned.views else None
-    given["learned"] = replace(config.learned, views=usual.learned.views)
+    given["learned"] = replace(config.learned, views=usual.learned.views, network="auto")
     given = {
         k: v for k, v in given.items() if v not in (getattr(usual, k), getattr(model.settings, k))
     }
@@ -135,7 +155,9 @@ def _model(config: Detect, grid: Grid) -> detect.Model:
     if ignored:
         warn(f"the model fixes {', '.join(ignored)}, so the given values are not used.")
     learned = replace(model.settings.learned, views=views or model.settings.learned.views)
-    return adjusted(model, learned=learned, **{k: v for k, v in given.items() if k in _ADJUSTABLE})
+    return apply_overrides(
+        model, learned=learned, **{k: v for k, v in given.items() if k in _ADJUSTABLE}
+    )
 
 
 def _gather(
@@ -144,24 +166,27 @@ def _gather(
     tally: Tally,
     writer: TreeWriter,
     job: Run,
-) -> list[Floats]:
-    """Write and tally one image's tiles, and return its trees' diameters."""
+) -> tuple[list[Floats], float]:
+    """Write and tally one image's tiles. Return its trees' diameters, and the area under them."""
     grid, shown = source.grid, len(tally.by_image) < MAPS
     to_first = reprojector(grid.crs, next(iter(tally.grids.values())).crs)
     view = overview.Overview(grid.shape) if shown else None
     windows = overview.insets(grid.shape) if shown else []
-    parts, sizes, ground = [], [], []
+    parts, sizes, ground, canopy_m2 = [], [], [], 0.0
     for tile, result in results:
         with job.stage("write"):
             trees = prefixed(result, TREE)
             kept = tally.count(source.name, np.column_stack(grid.xy(trees["row"], trees["col"])))
             trees = {name: column[kept] for name, column in trees.items()}
+            area_m2 = np.pi * trees["diameter_m"] ** 2 / 4
+            # Tiles that an earlier release left lack the crowns' union.
+            canopy_m2 += float(trees.pop("covered_m2", area_m2).sum())
             found = as_objects(trees, grid)
             placed = found.moved(to_first)
             columns = {
                 "image": np.full(len(found), source.name),
                 **{name: trees[name] for name in ("score", "diameter_m")},
-                "area_m2": np.pi * trees["diameter_m"] ** 2 / 4,
+                "area_m2": area_m2,
                 **{k: v for k, v in trees.items() if k not in ("row", "col", "radii_m")},
             }
             writer.add(shapely.points(placed.centres), placed.shapes, columns)
@@ -194,10 +219,14 @@ def _gather(
             unseen=np.concatenate(unseen),
             picture=pictures.stretch(view.values) if view else None,
             insets=[
-                (w, picture_of(source.image(source.read(w), job.device), roles)) for w in windows
+                (
+                    grid.window(window),
+                    picture_of(source.image(source.read(window), job.device), roles),
+                )
+                for window in windows
             ],
         )
-    return sizes
+    return sizes, canopy_m2
 
 
 def as_objects(trees: Arrays, grid: Grid) -> Objects:

@@ -1,6 +1,5 @@
 """Detection on one tile, and the first pass that makes its result that of the whole scene."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +8,9 @@ import torch
 from torch import Tensor
 
 from treegpu import detect
-from treegpu.detect.detector import network_pixel_m, reach_px, scene_moments
+from treegpu.detect.finding import scene_moments
+from treegpu.detect.outlines import covered_m2
+from treegpu.detect.registry import detector_for
 from treegpu.io.areas import Regions, burnt
 from treegpu.io.grid import Floats
 from treegpu.jobs.run import Run
@@ -24,19 +25,12 @@ from treegpu.tiling.windows import Needs, Tile, cut, quartered
 
 TREE = "tree."
 _LEAST_TILE_PX = 64
-# What a network holds for each of its own pixels.
-_NETWORK_BYTES = 200
 
 
 def needs_of(source: Source, model: detect.Model) -> Needs:
     """The halo, alignment and memory of a model on an image."""
-    halo, align = reach_px(source.grid.pixel_size_m, source.raster.roles, model)
-    held = 70 + 16 * len(source.raster.roles)
-    if model.settings.method == "learned":
-        held += math.ceil(
-            _NETWORK_BYTES * source.grid.pixel_area_m2() / network_pixel_m(model) ** 2
-        )
-    return Needs(halo, held, align)
+    needs = detector_for(model).tile_needs(model, source.grid.pixel_size_m, source.raster.roles)
+    return Needs(needs.halo_px, needs.bytes_per_pixel, needs.align_px)
 
 
 @dataclass(frozen=True)
@@ -55,7 +49,9 @@ class _Survey:
 def survey(
     sources: Sequence[Source], model: detect.Model, tiles: Sequence[Tile], job: Run
 ) -> dict[int, Moments]:
-    """The statistics of each image that takes more than one tile."""
+    """The statistics of each image that takes more than one tile, if the model reads them."""
+    if not detector_for(model).uses_moments:
+        return {}
     divided = dict.fromkeys(t.image for t in tiles if t.core != sources[t.image].grid.whole)
     own = [tile for k in divided for tile in cut(sources[k].grid.shape, SURVEY_PX, Needs(0, 0), k)]
     moments: dict[int, Moments] = {}
@@ -124,6 +120,8 @@ class Detection:
                 raise
         else:
             arrays = tree_arrays(trees)
+            covered = covered_m2(trees, source.grid.pixel_size_m, values.shape[1:])
+            arrays["covered_m2"] = as_numpy(covered)
             arrays["row"] += padded.top
             arrays["col"] += padded.left
             # The nudge settles tops on a seam, which each side computes a hair differently.

@@ -13,7 +13,8 @@ from torch import Tensor
 from treegpu import detect
 from treegpu.accuracy import ObjectAccuracy, Objects
 from treegpu.config.commands import Fit
-from treegpu.detect.learned.training import STAGE_STEPS
+from treegpu.detect.methods.learned.stages import STAGE_STEPS
+from treegpu.detect.registry import detector_class, detector_for
 from treegpu.errors import InputError, warn
 from treegpu.io.areas import Regions, burnt
 from treegpu.io.grid import mover
@@ -24,6 +25,7 @@ from treegpu.jobs.detect import as_objects, picture_of
 from treegpu.jobs.detect_tiles import needs_of, tree_arrays
 from treegpu.jobs.imagery import detector_settings, open_sources
 from treegpu.jobs.run import Outcome, Run
+from treegpu.jobs.scenes import at_reading_size, choose_method, scene_of_sources
 from treegpu.jobs.sources import Source
 from treegpu.report.fit import fit_page
 from treegpu.report.page import Figure
@@ -59,9 +61,9 @@ def run(config: Fit, job: Run) -> Outcome:
     """Fit on every image. One without labels counts as having no trees."""
     assert config.reference is not None
     with job.stage("read"):
-        sources = [
-            replace(own, by_ratio=config.method == "learned") for own in open_sources(config, job)
-        ]
+        sources = open_sources(config, job)
+        method = choose_method(config, sources)
+        sources = [replace(source, by_ratio=method == "learned") for source in sources]
         roles = sources[0].raster.roles
         for source in sources:
             if source.raster.roles != roles:
@@ -69,12 +71,14 @@ def run(config: Fit, job: Run) -> Outcome:
                     f"{source.name} has other bands than {sources[0].name}; set bands."
                 )
         grids = {source.name: source.grid for source in sources}
-        settings, allometry = detector_settings(config, sources[0].grid)
+        settings, allometry = detector_settings(config, method, sources[0].grid)
         truth = read_objects(config.reference, "reference", grids)
         regions = (
             None if config.regions is None else Regions.read(config.regions, list(grids.values()))
         )
-        tiles = _chosen_tiles(sources, truth, regions, detect.Model(settings), config.seed)
+        start = detector_class(method).prepare_fit(settings, scene_of_sources(sources, job.device))
+        sources = [at_reading_size(source, start) for source in sources]
+        tiles = _chosen_tiles(sources, truth, regions, start, config.seed)
         examples = []
         with job.progress("Reading", "tile", len(tiles), warn_first=False) as tick:
             for tile in tiles:
@@ -105,6 +109,7 @@ def run(config: Fit, job: Run) -> Outcome:
             "images": len(sources),
             "labelled_trees": sum(map(len, truth.values())),
             "method": used.method,
+            "detector": detector_for(fitted.model).title(fitted.model, roles),
             "feature": used.feature,
             "threshold": used.threshold,
             "verifier": fitted.model.verifier is not None,
@@ -146,10 +151,7 @@ def _chosen_tiles(
     """The tiles within the regions. If they are too many, those with labels come first."""
     found = []
     for k, source in enumerate(sources):
-        # The feature is yet to be chosen, and the halo does not depend on it.
-        needs = needs_of(
-            source, replace(model, settings=replace(model.settings, feature="brightness"))
-        )
+        needs = needs_of(source, model)
         for tile in cut(source.grid.shape, _TILE_PX, needs, k):
             ground = source.grid.window(tile.core).footprint
             if regions is None or shapely.intersects(regions.on(source.grid), ground).any():
@@ -175,12 +177,16 @@ def _example(
     grid, labelled = source.grid.window(tile.padded), np.zeros(tile.padded.shape, bool)
     labelled[tile.inner] = True
     truth = truth[shapely.intersects_xy(grid.footprint, *truth.centres.T)]
+    left, top, right, bottom = shapely.bounds(truth.moved(mover(~grid.transform)).shapes).T
+    box_px = np.column_stack([bottom - top, right - left])
+    box_px[~(box_px > 0).all(1)] = np.nan
     return detect.Example(
         source.image(source.read(tile.padded), device),
         source.grid.pixel_size_m,
         torch.from_numpy(mover(~grid.transform)(truth.centres)).flip(1),
         torch.from_numpy(truth.moved(mover(source.grid.to_metres)).diameter),
         torch.from_numpy(labelled & burnt(regions.on(grid), grid) if regions else labelled),
+        torch.from_numpy(box_px),
     )
 
 
@@ -195,12 +201,11 @@ def _map(
 ) -> Figure:
     grid, roles = source.grid.window(tile.padded), source.raster.roles
     truth = truth[shapely.intersects_xy(grid.footprint, *truth.centres.T)]
-    found = as_objects(
-        tree_arrays(
-            detect.find_trees(example.image, example.pixel_size_m, bands=roles, model=model)
-        ),
-        grid,
+    grow = detector_for(model).traces_outlines
+    trees = detect.find_trees(
+        example.image, example.pixel_size_m, bands=roles, model=model, grow=grow
     )
+    found = as_objects(tree_arrays(trees), grid)
     if regions:
         found, truth = (own[regions.count(own.centres, grid)[0]] for own in (found, truth))
     metres = mover(grid.to_metres)

@@ -71,10 +71,10 @@ def _warn_of_overlap(grids: list[Grid]) -> None:
 
 
 def detector_settings(
-    config: DetectorCommand, grid: Grid
+    config: DetectorCommand, method: str, grid: Grid
 ) -> tuple[DetectSettings, Allometry | None]:
     """The settings, with the sun and crown range of ``time`` and ``allometry``; and the latter."""
-    settings, allometry = config.detector, None
+    settings, allometry = config.detector(method), None
     if settings.method != "templates" and (config.time or config.allometry):
         raise InputError("time and allometry shape synthetic templates; add method=templates.")
     if config.time is not None:

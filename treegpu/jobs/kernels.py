@@ -3,17 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import get_args
 
 import torch
 from torch import Tensor
 
 from treegpu import detect, green, srm, synthetic, water
-from treegpu.detect.learned.crops import Crops, Sheet
-from treegpu.detect.learned.tops import heat_odds
-from treegpu.detect.learned.training import Schedule, train
-from treegpu.detect.maxima import morphology_chain
-from treegpu.detect.scalespace import hessian_pyramid
+from treegpu.detect.methods.blobs.scalespace import hessian_pyramid
+from treegpu.detect.methods.learned.general.detector import network_of
+from treegpu.detect.methods.learned.general.weights import predict_maps
+from treegpu.detect.methods.learned.stages import Schedule
+from treegpu.detect.methods.learned.town.crops import Crops, Sheet
+from treegpu.detect.methods.learned.town.network import Network
+from treegpu.detect.methods.learned.town.tops import heat_odds
+from treegpu.detect.methods.learned.town.training import train
+from treegpu.detect.methods.maxima import morphology_chain
 from treegpu.detect.storage import built_in
 from treegpu.ops.components import label_regions
 from treegpu.ops.correlation import match_templates
@@ -21,7 +24,7 @@ from treegpu.ops.devices import full_precision
 from treegpu.ops.distance import distance_to_background
 from treegpu.ops.filters import gaussian_mean
 from treegpu.ops.resampling import rescaled
-from treegpu.settings.detect import Method
+from treegpu.settings.detectors import DETECTORS
 
 BANDS = ("blue", "green", "red", "nir")
 # Sums differ by rounding, which can also tip a choice between two classes or two merges.
@@ -67,17 +70,20 @@ def kernels(device: torch.device, dtype: torch.dtype) -> list[Kernel]:
         settings = srm.SrmSettings(solver=solver, t0=0.2, t_upd=0.7)  # type: ignore[arg-type]
         return srm.super_resolve(coarse, statistics, pan=pan, settings=settings).labels
 
-    def found(method: Method) -> Tensor:
+    def found(method: str) -> Tensor:
         settings = detect.DetectSettings(method=method)
         own = detect.find_trees(image, 0.5, bands=BANDS, settings=settings, grow=True)
         return torch.stack([own.score.sum(), own.diameter_m.sum(), own.row.mean() + own.col.mean()])
 
     def heat() -> Tensor:
-        assert network.network is not None
+        assert isinstance(network.network, Network)
         return heat_odds(network.network, rgbn, network.bands or (), rgbn.mean((2, 3)), 1)
 
+    def crown_maps() -> Tensor:
+        return predict_maps(network_of(built_in("general")).module(device), rgbn[:, :3], 2)
+
     def trained() -> Tensor:
-        assert network.network is not None
+        assert isinstance(network.network, Network)
         places = torch.tensor(scene.trees[:, :2], dtype=torch.float32, device=device)
         crops = Crops(
             [Sheet(rgbn[0].float(), places, torch.ones_like(trees))], network.bands or (), 0
@@ -92,9 +98,10 @@ def kernels(device: torch.device, dtype: torch.dtype) -> list[Kernel]:
         Kernel("Morphology", lambda: morphology_chain(ndvi[None], 2)),
         Kernel("Components", lambda: label_regions(trees, 8)),
         Kernel("Distances", lambda: distance_to_background(trees, 9, (1, 1))),
-        Kernel("Network", heat),
+        Kernel("Town network", heat),
+        Kernel("General network", crown_maps),
         Kernel("Training", trained, _NARROW),
-        *(Kernel(f"Detection by {own}", partial(found, own), _CHOICES) for own in get_args(Method)),
+        *(Kernel(f"Detection by {own}", partial(found, own), _CHOICES) for own in DETECTORS),
         Kernel("Mean field", lambda: solved("fast"), _CHOICES),
         Kernel("Gibbs sampler", lambda: solved("gibbs"), _CHOICES),
         Kernel(

@@ -143,8 +143,9 @@ def execute(
     keys = [k for k, own in leaves(type(config)).items() if own.metadata["path"] and k != "out"]
     inputs = {Path(path) for own in (config, *others) for k in keys if (path := getattr(own, k))}
     with _explained(out), staged(out, overwrite=config.overwrite, inputs=inputs) as folder:
-        with _tiling(config, out, inputs, device) as tiler:
-            run = Run(folder, device, tiler, quiet)
+        config, store, notes = _stored_tiles(config, out, inputs)
+        with _tiling(config, store, device) as tiler:
+            run = Run(folder, device, tiler, quiet, warnings=notes)
             with _collecting(run.warnings):
                 outcome = job(config, run)
         for stage, spent in tiler.seconds.items():
@@ -176,17 +177,35 @@ def execute(
     return summary
 
 
-@contextmanager
-def _tiling(config: Command, out: Path, inputs: set[Path], device: torch.device) -> Iterator[Tiler]:
-    """The run's tiler. Its finished tiles outlive anything but a refusal of the inputs."""
-    settings = {key: value for key, value in asdict(config).items() if key not in _NOT_IN_RESULT}
+def _stored_tiles(
+    config: Command, out: Path, inputs: set[Path]
+) -> tuple[Command, Store, list[str]]:
+    """The settings to run with, their store of tiles, and what the user should know of the two.
+
+    A run that was begun under the defaults of format 1 is finished under them.
+    """
     files = {
         file
         for path in inputs
         for file in files_behind(path)
         if not file.is_relative_to(out / WORK)
     }
-    store = Store(out / WORK, fingerprint([config.name, settings], files))
+
+    def store_of(settings: dict[str, Any]) -> Store:
+        in_result = {key: value for key, value in settings.items() if key not in _NOT_IN_RESULT}
+        return Store(out / WORK, fingerprint([config.name, in_result], files))
+
+    earlier_config, earlier_settings = config.as_in_format_1()
+    earlier_store = store_of(earlier_settings)
+    if not earlier_store.folder.is_dir():
+        return config, store_of(asdict(config)), []
+    note = "an earlier release began this run, so it was finished with that release's defaults."
+    return earlier_config, earlier_store, [note] * (earlier_config != config)
+
+
+@contextmanager
+def _tiling(config: Command, store: Store, device: torch.device) -> Iterator[Tiler]:
+    """The run's tiler. Its finished tiles outlive anything but a refusal of the inputs."""
     options = {key: getattr(config, key, None) for key in ("tile_px", "workers", "scheduler")}
     earlier = store.holds_tiles()
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from treegpu.accuracy import CountError, ObjectAccuracy, Objects
 from treegpu.config.commands import ScoreCommand
 from treegpu.io.areas import Flags, Mask, Regions
-from treegpu.io.grid import Floats, Grid, Window, mover
+from treegpu.io.grid import Floats, Grid, mover
 from treegpu.io.tables import write_csv
 from treegpu.report.page import Figure, Section
 from treegpu.report.pictures import Picture
@@ -55,7 +55,7 @@ class Tally:
         region_areas_m2: Floats | None = None,
         unseen: Any = (),
         picture: Picture | None = None,
-        insets: Sequence[tuple[Window, Picture]] = (),
+        insets: Sequence[tuple[Grid, Picture]] = (),
     ) -> None:
         """Score and draw an image's counted trees; ``unseen`` lists the reference's on nodata."""
         grid, config = self.grids[name], self.config
@@ -90,9 +90,10 @@ class Tally:
         if len(self.by_image) <= MAPS:
             layers = found, truth, score, self.regions.on(grid) if self.regions else None
             self.maps.append(tree_map(name, grid, picture, *layers, large=len(self.grids) == 1))
-            for window, own in insets:
-                caption = f"{name}, from row {window.top}, column {window.left}"
-                self.maps.append(tree_map(caption, grid.window(window), own, *layers, large=False))
+            for inset, detail in insets:
+                top, left = grid.position(*inset.xy(0, 0))
+                caption = f"{name}, from row {abs(top):.0f}, column {abs(left):.0f}"
+                self.maps.append(tree_map(caption, inset, detail, *layers, large=False))
 
     def finish(self, folder: Path) -> tuple[dict[str, Any], list[Section]]:
         """Write the tables of counts; return the summary's entries and the report's sections."""

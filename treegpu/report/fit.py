@@ -5,10 +5,10 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from treegpu.detect import Fit
-from treegpu.detect.learned.training import STAGE_STEPS
+from treegpu.detect.methods.learned.stages import STAGE_STEPS
 from treegpu.report import pictures, plots
 from treegpu.report.page import Figure, Page, Section, Table, number
-from treegpu.report.trees import accuracy_headlines, curve_plot, method_name
+from treegpu.report.trees import accuracy_headlines, curve_plot
 
 
 def fit_page(summary: dict[str, Any], fitted: Fit, maps: Sequence[Figure]) -> Page:
@@ -19,7 +19,7 @@ def fit_page(summary: dict[str, Any], fitted: Fit, maps: Sequence[Figure]) -> Pa
     for group in (method, "tree_mask"):
         chosen += [
             [f"{group}.{key}", str(value)]
-            for key, value in settings[group].items()
+            for key, value in settings.get(group, {}).items()
             if value is not None
         ]
     best: dict[str, list[tuple[float, str]]] = {}
@@ -62,7 +62,7 @@ def fit_page(summary: dict[str, Any], fitted: Fit, maps: Sequence[Figure]) -> Pa
             2, Section("Templates", figures=[replace(own, style="pixelated tiny") for own in drawn])
         )
     headlines = [
-        ("Method", method_name(method, summary["feature"], fitted.model.bands)),
+        ("Method", summary["detector"]),
         ("Labelled trees", f"{summary['labelled_trees']:,}"),
         *accuracy_headlines(summary),
     ]
@@ -70,6 +70,6 @@ def fit_page(summary: dict[str, Any], fitted: Fit, maps: Sequence[Figure]) -> Pa
 
 
 def _loss_plot(losses: Sequence[float]) -> Figure:
-    axes = plots.new_axes("Step", "Cross-entropy", (4.4, 3.8))
+    axes = plots.new_axes("Step", "Loss", (4.4, 3.8))
     axes.plot([STAGE_STEPS * (k + 1) for k in range(len(losses))], losses, ".-", color=plots.GREEN)
     return plots.figure("Training", axes, small=True)

@@ -24,20 +24,15 @@ _MAX_POINTS = 30_000
 def count_headlines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """The count, the area, and what follows from them."""
     area = summary["area_m2"]
+    cover = summary.get("canopy_cover", summary["crown_area_m2"] / (area or 1))
     ends = [f"{summary[key]:,}" for key in ("trees_low", "trees_high") if key in summary]
     return [
         ("Trees", f"{summary['trees']:,}"),
-        *([("95% interval", " to ".join(ends))] if ends else []),
+        *([("95% interval (from other images)", " to ".join(ends))] if ends else []),
         ("Area", f"{area / 1e4:,.2f} ha"),
         ("Trees a hectare", f"{summary['density_per_ha']:.1f}"),
-        ("Crown cover", number(summary["crown_area_m2"] / area if area else None, ".1%")),
+        ("Canopy cover", number(cover if area else None, ".1%")),
     ]
-
-
-def method_name(method: str, feature: str | None, bands: Sequence[str] | None) -> str:
-    """A detector's method, and what it looks at."""
-    seen = ", ".join(bands or ()) if all(bands or ()) else f"{len(bands or ())} bands"
-    return f"{method} on {seen if method == 'learned' else feature}"
 
 
 def accuracy_headlines(summary: dict[str, Any]) -> list[tuple[str, str]]:

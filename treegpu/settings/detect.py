@@ -2,17 +2,16 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Literal
 
+from treegpu.errors import InputError
+from treegpu.settings.detectors import DETECTORS
 from treegpu.settings.fields import require, setting, within
 
 DEFAULT_DIAMETER_M = (3.0, 15.0)
 MIN_DIAMETER_PX = 1.5
 MAX_DIAMETER_PX = 512
 MAX_TEMPLATES = 64
-
-Method = Literal["blobs", "templates", "maxima", "learned"]
-_METHODS = "blobs, templates, maxima or learned"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,8 +82,11 @@ class MaximaSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class LearnedSettings:
-    """The learned detector. All but the first are for ``fit``."""
+    """The learned detector. All but the first two are for ``fit``."""
 
+    network: Literal["auto", "general", "town"] = setting(
+        "auto", "general or town; auto goes by the bands, the pixel size and a sample"
+    )
     views: Literal[1, 2, 4] = setting(1, "mirrored views to average: 1, 2 or 4")
     start: Literal["builtin", "random"] = setting("builtin", "fit from builtin or random weights")
     steps: int | None = setting(None, "batches that fit learns from; null suits the labels")
@@ -95,6 +97,13 @@ class LearnedSettings:
 
     def __post_init__(self) -> None:
         require(self.views in (1, 2, 4), "learned.views", self.views, "choose 1, 2 or 4")
+        networks = ("auto", "general", "town")
+        require(
+            self.network in networks,
+            "learned.network",
+            self.network,
+            "choose auto, general or town",
+        )
         starts = ("builtin", "random")
         require(self.start in starts, "learned.start", self.start, "choose builtin or random")
         within("learned.steps", self.steps, 1, 10**7)
@@ -120,8 +129,10 @@ class TreeMaskSettings:
 class DetectSettings:
     """A detector; ``docs/detection.md`` explains each setting."""
 
-    method: Method = setting("blobs", _METHODS)
-    crown_diameter_m: tuple[float, ...] | None = setting(None, "[MIN,MAX]; null is [3,15]")
+    method: str = setting("blobs", ", ".join(DETECTORS))
+    crown_diameter_m: tuple[float, ...] | None = setting(
+        None, "[MIN,MAX]; a hint for learned, and [3,15] by default for the others"
+    )
     feature: str | None = setting(None, "ndvi, exg, brightness, pc1, a role or bandN; - negates")
     threshold: float | None = setting(None, "least score; higher gives fewer trees")
     min_distance_m: float | None = setting(None, "least distance between two trees")
@@ -132,7 +143,10 @@ class DetectSettings:
     tree_mask: TreeMaskSettings = field(default_factory=TreeMaskSettings)
 
     def __post_init__(self) -> None:
-        require(self.method in get_args(Method), "method", self.method, f"choose {_METHODS}")
+        if self.method not in DETECTORS:
+            raise InputError(
+                f"method={self.method} is not valid; give {' or '.join(sorted(DETECTORS))}."
+            )
         if self.crown_diameter_m is not None:
             sizes = tuple(self.crown_diameter_m)
             object.__setattr__(self, "crown_diameter_m", sizes)

@@ -1,0 +1,1 @@
+"""What the general crown network learns from."""

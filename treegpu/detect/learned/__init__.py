@@ -1,1 +1,0 @@
-"""The learned detector: a small network that draws a heat map of tree tops."""

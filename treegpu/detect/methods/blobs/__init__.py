@@ -1,0 +1,1 @@
+"""Crowns as blobs in scale space."""

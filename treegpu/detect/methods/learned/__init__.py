@@ -1,0 +1,1 @@
+"""Trees found by a network: the general one, or the one for towns."""

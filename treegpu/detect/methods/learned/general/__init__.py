@@ -1,0 +1,1 @@
+"""The general crown network: forests, plantations, orchards and towns, from RGB alone."""

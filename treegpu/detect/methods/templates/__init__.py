@@ -1,0 +1,1 @@
+"""Crowns by their likeness to templates."""
