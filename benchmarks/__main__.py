@@ -17,8 +17,8 @@ from treegpu import TreegpuWarning
 from treegpu.ops.devices import choose_device
 
 OTHERS = (
-    "srm_batch", "srm_accuracy", "detect_accuracy", "learned_accuracy", "learned_transfer",
-    "green_accuracy", "water_accuracy", "large_scenes",
+    "srm_batch", "srm_accuracy", "crown_accuracy", "detect_accuracy", "town_accuracy",
+    "town_transfer", "green_accuracy", "water_accuracy", "large_scenes",
 )  # fmt: skip
 HEADER = [
     "Work", "Peer", "Peer, s", "Ours, s", "Times as fast", "Launches", "Host reads", "Bandwidth",

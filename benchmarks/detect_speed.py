@@ -12,12 +12,12 @@ from skimage import feature, morphology
 from benchmarks import naip
 from benchmarks.measure import Race, race, timed
 from treegpu import detect
-from treegpu.detect import template_search
-from treegpu.detect.blobs import blob_candidates
 from treegpu.detect.examples import Labels
-from treegpu.detect.maxima import maxima_candidates
-from treegpu.detect.stack import Stack
-from treegpu.detect.trees import kept_apart
+from treegpu.detect.methods.blobs.candidates import blob_candidates
+from treegpu.detect.methods.maxima import maxima_candidates
+from treegpu.detect.methods.templates import search as template_search
+from treegpu.detect.methods.templates.detector import TemplateDetector
+from treegpu.detect.trees import suppress_neighbours
 from treegpu.ops.correlation import best_match
 
 PIXEL_M = (naip.PIXEL_M, naip.PIXEL_M)
@@ -32,18 +32,18 @@ def in_halves(work: Callable[[np.ndarray], object], image: np.ndarray) -> list[o
 def blobs(image: torch.Tensor, ndvi: torch.Tensor) -> Iterator[Race]:
     def ours() -> detect.Trees:
         trees = blob_candidates(ndvi, PIXEL_M, (3, 15), detect.BlobSettings(scales=12), 0.2)
-        return trees[kept_apart(trees, PIXEL_M, 0, 0.8)]
+        return trees[suppress_neighbours(trees, PIXEL_M, 0, 0.8)]
 
     def theirs(part: np.ndarray) -> np.ndarray:
         return feature.blob_doh(part, 1.77, 8.84, 12, threshold=0.0025, log_scale=True)
 
-    values, settings = ndvi[0].double().cpu().numpy(), detect.DetectSettings(method="learned")
+    values, settings = ndvi[0].double().cpu().numpy(), naip.TOWN
     peers = {"`blob_doh`": timed(lambda: in_halves(theirs, values), 0)[2]}
     with mock.patch("skimage.feature.blob._prune_blobs", lambda found, *_, **__: found):
         peers["`blob_doh` without its pruning"] = timed(lambda: in_halves(theirs, values), 2)[2]
     works = {
         "Blobs, 12 scales, with fits and pruning": ours,
-        "Learned, from four bands, with sizes": lambda: detect.find_trees(
+        "Town network, from four bands, with sizes": lambda: detect.find_trees(
             image, PIXEL_M, bands=naip.BANDS, settings=settings
         ),
     }
@@ -103,18 +103,19 @@ def races(device: torch.device) -> Iterator[Race]:
     labels = Labels(naip.examples("train")[::19][:20], 6)
     options = detect.TemplateSettings(source="empirical", sets=400)
     model = detect.Model(detect.DetectSettings(method="templates", templates=options))
-    stacks = [
-        Stack(part.images.to(device), part.pixel_m, naip.BANDS, model) for part in labels.parts
+    detectors = [
+        TemplateDetector(part.images.to(device), part.pixel_m, naip.BANDS, model)
+        for part in labels.parts
     ]
-    sets = template_search.template_sets(stacks, labels, None, 0)[:100]
-    maps = template_search.score_maps(stacks, sets)
+    sets = template_search.template_sets(detectors, labels, None, 0)[:100]
+    maps = template_search.score_maps(detectors, sets)
     yield from blobs(image, ndvi)
     yield from templates(ndvi, [own.values for own in maps])
     yield from maxima(ndvi)
 
     def search() -> list[object]:
-        scores = template_search.score_maps(stacks, sets)
-        return [own.best() for own in template_search.set_curves(stacks, labels, sets, scores)]
+        scores = template_search.score_maps(detectors, sets)
+        return [own.best() for own in template_search.set_curves(detectors, labels, sets, scores)]
 
-    once = timed(lambda: template_search.score_maps(stacks, sets), 2)[2]
+    once = timed(lambda: template_search.score_maps(detectors, sets), 2)[2]
     yield race("Search of 100 template sets on 20 tiles", "Its own score maps, once", once, search)

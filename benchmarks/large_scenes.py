@@ -1,6 +1,7 @@
 """Time and peak memory of whole commands on scenes of growing size. Takes about ten minutes.
 
-Arguments choose the commands. ``trier`` runs ``detect`` on 28,090 by 36,602 pixels.
+Arguments choose the commands. ``drone`` is the default detector on a forest, and ``trier`` runs
+blobs on 28,090 by 36,602 pixels.
 """
 
 import json
@@ -18,17 +19,34 @@ import numpy as np
 import rasterio
 from affine import Affine
 
-from benchmarks import naip, shared
+from benchmarks import crown_speed, naip, shared
 from benchmarks.measure import print_table
 from benchmarks.water_accuracy import MENDOZA
 
 RUNS = (
-    ("detect", (3164, 3164)), ("detect", (10_004, 10_004)),
-    ("detect", (10_004, 10_004), "method=learned"), ("trier", (28_090, 36_602)),
+    ("detect", (3164, 3164), "method=blobs"), ("detect", (10_004, 10_004), "method=blobs"),
+    ("detect", (10_004, 10_004), "learned.network=town", "outlines=circles"),
+    ("trier", (28_090, 36_602), "method=blobs"),
+    ("drone", (32_000, 32_000), 0.02), ("drone", (10_000, 10_000), 0.1),
     ("srm", (3164, 3164)), ("srm", (6328, 6328)),
     ("green", (1000, 1000)), ("green", (3164, 3164)), ("green", (6328, 6328)),
     ("et", (7811, 7751)),
 )  # fmt: skip
+
+
+SHOWN_KEYS = ("method=", "learned.network=")
+
+
+def forest(folder: Path, pixel_m: float) -> Path:
+    """A compressed file of 4,000² pixels without overviews, from the plots of ``neon/val``."""
+    repeats = round(0.1 / pixel_m)
+    image = crown_speed.mosaic(10 // repeats).astype("uint8").repeat(repeats, 1).repeat(repeats, 2)
+    place = "EPSG:32611", Affine(pixel_m, 0, 3e5, 0, -pixel_m, 4.1e6)
+    options = {"tiled": True, "compress": "deflate", "zlevel": 1}
+    path = folder / "forest.tif"
+    with rasterio.open(path, "w", "GTiff", 4000, 4000, 3, *place, "uint8", **options) as file:
+        file.write(np.maximum(image, 1))
+    return path
 
 
 def repeated(source: Path, shape: tuple[int, int], target: Path) -> Path:
@@ -71,7 +89,7 @@ def measured(folder: Path, command: str, shape: tuple[int, int], *words: str) ->
     stages = summary["seconds"]
     computing = sum(v for k, v in stages.items() if k not in ("read", "write", "report", "total"))
     return [
-        f"`{command}`" + " learned" * ("method=learned" in words),
+        f"`{command}`" + "".join(f" `{word}`" for word in words if word.startswith(SHOWN_KEYS)),
         f"{shape[0]:,} × {shape[1]:,}",
         f"{seconds:.0f}",
         f"{computing:.1f}",
@@ -125,6 +143,11 @@ def rows(folder: Path, wanted: list[str]) -> Iterator[list[str]]:
         elif command == "et":
             weather = shared.ROOT / "data/landsat/mendoza/INTA.csv"
             words = [f"scene={landsat(folder, shape)}", f"weather={weather}", *MENDOZA]
+        elif command == "drone":
+            image = repeated(forest(folder, more[0]), shape, folder / "forest.vrt")
+            row = measured(folder, "detect", shape, f"image={image}", "bands=[r,g,b]")
+            yield [f"{row[0]}, RGB at {more[0]} m", *row[1:]]
+            continue
         else:
             words = [f"image={repeated(mosaic, shape, folder / 'naip.vrt')}", bands, *more]
         yield measured(folder, command.replace("trier", "detect"), shape, *words)

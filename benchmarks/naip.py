@@ -7,12 +7,13 @@ import numpy as np
 import shapely
 
 from benchmarks import shared
-from treegpu.detect import Example
+from treegpu.detect import DetectSettings, Example, LearnedSettings
 from treegpu.io.raster import Raster
 from treegpu.io.vector import read_features
 
 BANDS = ("red", "green", "blue", "nir")
 PIXEL_M = 0.6
+TOWN = DetectSettings(method="learned", learned=LearnedSettings(network="town"))
 
 
 @dataclass(frozen=True, eq=False)

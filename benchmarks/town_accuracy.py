@@ -1,4 +1,4 @@
-"""The built-in networks on changed imagery, and a fit on five tiles. Takes about three minutes."""
+"""The town networks on changed imagery, and a fit on five tiles. Takes about three minutes."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,6 +12,7 @@ from benchmarks.measure import print_table, timed
 from treegpu import detect
 from treegpu.detect.storage import BUILT_IN, built_in
 
+TOWN_MODELS = ("rgbn", "rgb")
 Change = Callable[[detect.Example], detect.Example]
 
 
@@ -46,12 +47,12 @@ CHANGES: dict[str, Change] = {
 def score(name: str, change: Change, views: int = 1) -> dict[str, float]:
     changed = map(change, naip.examples("val"))
     examples = [replace(own, image=own.image[: len(BUILT_IN[name])]) for own in changed]
-    settings = detect.DetectSettings(method="learned", learned=detect.LearnedSettings(views=views))
+    settings = replace(naip.TOWN, learned=replace(naip.TOWN.learned, views=views))
     return scored(detect.Model(settings), examples, BUILT_IN[name]).to_dict()
 
 
 def headline_rows() -> Iterator[list[object]]:
-    for name in BUILT_IN:
+    for name in TOWN_MODELS:
         for views in (1, 4):
             own = score(name, CHANGES["As it is"], views)
             shares = (f"{own[key]:.3f}" for key in ("f", "precision", "recall"))
@@ -72,11 +73,14 @@ def main() -> None:
     shared.require()
     print_table(["Weights", "Views", "F", "Precision", "Recall", "Off, m"], headline_rows())
     print_table(
-        ["Imagery", *(f"F, {name}" for name in BUILT_IN)],
-        ([k, *(f"{score(name, own)['f']:.3f}" for name in BUILT_IN)] for k, own in CHANGES.items()),
+        ["Imagery", *(f"F, {name}" for name in TOWN_MODELS)],
+        (
+            [k, *(f"{score(name, own)['f']:.3f}" for name in TOWN_MODELS)]
+            for k, own in CHANGES.items()
+        ),
     )
-    print(f"Tiles within their interval, of {len(naip.tiles('val'))}:", *map(covered, BUILT_IN))
-    five, settings = palms.examples("train")[:5], detect.DetectSettings(method="learned")
+    print(f"Tiles within their interval, of {len(naip.tiles('val'))}:", *map(covered, TOWN_MODELS))
+    five, settings = palms.examples("train")[:5], naip.TOWN
     fitted, seconds, _ = timed(lambda: detect.fit(five, bands=palms.BANDS, settings=settings), 0)
     own = scored(fitted.model, palms.examples("val"), palms.BANDS)
     print(

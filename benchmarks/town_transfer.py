@@ -17,12 +17,14 @@ from benchmarks import naip, shared
 from benchmarks.detect_accuracy import scored
 from benchmarks.measure import print_table
 from treegpu import detect
-from treegpu.detect.blocks import Blocks
 from treegpu.detect.examples import Labels
-from treegpu.detect.learned import channels, crops, network, tops
-from treegpu.detect.learned.fitting import sheets_of, validated
-from treegpu.detect.learned.training import Schedule, train
-from treegpu.detect.scalespace import BORDER, hessian_pyramid
+from treegpu.detect.fitting.blocks import Blocks
+from treegpu.detect.methods.blobs.scalespace import BORDER, hessian_pyramid
+from treegpu.detect.methods.learned.stages import Schedule
+from treegpu.detect.methods.learned.town import channels, crops, network, tops
+from treegpu.detect.methods.learned.town.fitting import sheets_of, validated
+from treegpu.detect.methods.learned.town.training import train
+from treegpu.detect.methods.learned.validation import Validation
 
 CITIES = ("palm_springs", "santa_monica")
 OTHERS = ("claremont", "long_beach", "riverside")
@@ -53,7 +55,7 @@ def trained(left_out: str | None, strength: float) -> detect.Model:
     settings = detect.DetectSettings(method="learned")
     model = detect.Model(settings, naip.BANDS, network=network.Network(weights, 0.6, (0.3, 1)))
     blocks = Blocks(checked, settings.typical_m)
-    return validated(model, blocks, np.ones(blocks.count, bool))[0]
+    return validated(model, Validation(blocks, np.ones(blocks.count, bool)))[0]
 
 
 def with_scale_space(work: Callable[[], list[str]]) -> list[str]:

@@ -20,7 +20,8 @@ from tests.io.test_weather import hours
 from tests.jobs.test_water import NDVI, TRUTH, landsat, raster
 from treegpu import synthetic
 from treegpu.cli import main
-from treegpu.detect.learned import fitting
+from treegpu.detect.methods.learned.general import fitting as general_fitting
+from treegpu.detect.methods.learned.town import fitting as town_fitting
 from treegpu.io.weather import read_weather
 from treegpu.jobs.demo import write_scene
 from treegpu.water import StationSettings
@@ -86,7 +87,8 @@ def desk(tmp_path_factory):
 @pytest.mark.parametrize("page", [own for own in PAGES if commands(own)], ids=lambda own: own.name)
 def test_the_commands_run(page, desk, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(desk, tmp_path / "desk"))
-    monkeypatch.setitem(fitting._PLANS, "builtin", (3e-3, 1, 12, 12))
+    monkeypatch.setitem(town_fitting._PLANS, "builtin", (3e-3, 1, 12, 12))
+    monkeypatch.setattr(general_fitting, "MOST_STEPS", 2)
     for words in commands(page):
         assert main(words) == 0, words
 

@@ -74,7 +74,7 @@ def test_presets_compose_and_yield_to_overrides(preset):
     ("text", "message"),
     [
         ("srm:\n  lamb: 0.5", "did you mean srm.lam"),
-        ("format: 2", "upgrade treegpu"),
+        ("format: 3", "upgrade treegpu"),
         ("command: srm", "run treegpu srm"),
         ("seed: 1\nseed: 2", "not valid YAML"),
         ("- a", "no settings"),

@@ -5,8 +5,8 @@ from scipy import ndimage, optimize, special
 
 from treegpu import detect
 from treegpu.detect import BlobSettings, DetectSettings, profiles, scalespace
-from treegpu.detect.blobs import blob_candidates
-from treegpu.detect.trees import kept_apart
+from treegpu.detect.methods.blobs.candidates import blob_candidates
+from treegpu.detect.trees import suppress_neighbours
 
 
 def planted(centres, radius, shape, pixel=(1, 1)):
@@ -59,7 +59,7 @@ def test_planted_blobs_come_back_in_place_size_and_height(kernel, profile, devic
         trees = blob_candidates(
             images, (1, 1), (3.5, 32), BlobSettings(kernel=kernel, profile=profile), 0.1
         )
-        trees = trees[kept_apart(trees, (1, 1), 0, 0.8)]
+        trees = trees[suppress_neighbours(trees, (1, 1), 0, 0.8)]
         trees = trees[trees.image.argsort()]
         np.testing.assert_allclose(torch.stack([trees.row, trees.col], 1).cpu(), centres, atol=0.07)
         np.testing.assert_allclose(trees.diameter_m.cpu(), 2 * radius, rtol=0.03)

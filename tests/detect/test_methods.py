@@ -13,9 +13,9 @@ from benchmarks import naip
 from benchmarks.detect_accuracy import scored
 from treegpu import InputError, detect
 from treegpu.detect import DetectSettings, MaximaSettings, TemplateSettings, TreeMaskSettings
-from treegpu.detect.empirical import empirical_templates
-from treegpu.detect.maxima import morphology_chain
-from treegpu.detect.rendering import render
+from treegpu.detect.methods.maxima import morphology_chain
+from treegpu.detect.methods.templates.empirical import empirical_templates
+from treegpu.detect.methods.templates.rendering import render
 from treegpu.io.grid import Grid
 from treegpu.io.models import read_model, write_model
 
@@ -281,3 +281,18 @@ def test_a_fitted_model_tells_trees_from_lawns_after_storage_and_in_another_band
 
 def test_blobs_without_fitting_reach_their_accuracy_on_real_tiles(data):
     assert scored(detect.Model(DetectSettings()), naip.examples("val"), naip.BANDS).f > 0.57
+
+
+@every_method
+@pytest.mark.parametrize("border", ["edge", "nodata"])
+def test_a_crown_whose_top_lies_beyond_the_border_is_no_tree(settings, border):
+    image, trees = orchard()
+    # The first row of crowns has its tops up to six pixels before this row.
+    first_row = int(trees[:5, 0].max()) + 2
+    if border == "edge":
+        image, trees = image[:, first_row:], trees - [first_row, 0, 0]
+    else:
+        image[:, :first_row] = np.nan
+    found = detect.find_trees(image, 0.5, bands=BANDS, settings=settings)
+    assert len(found) == 15
+    assert gaps(found, trees[5:]).min(0).max() < 2.5

@@ -6,25 +6,26 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import learned_accuracy, naip
+from benchmarks import naip, town_accuracy
 from tests.detect.test_methods import BANDS, gaps, orchard
 from treegpu import InputError, TreegpuWarning, detect
-from treegpu.detect import DetectSettings, LearnedSettings, storage
-from treegpu.detect.blocks import Blocks
+from treegpu.detect import LearnedSettings, storage
 from treegpu.detect.examples import Labels
-from treegpu.detect.learned import network, tops
-from treegpu.detect.learned.channels import channels, for_bands
-from treegpu.detect.learned.crops import Crops, Sheet, heat
-from treegpu.detect.learned.fitting import sheets_of
-from treegpu.detect.learned.training import Schedule, _Descent, train
-from treegpu.detect.sizes import profile_diameters
+from treegpu.detect.fitting.blocks import Blocks
+from treegpu.detect.methods.blobs.sizes import profile_diameters
+from treegpu.detect.methods.learned.stages import Schedule
+from treegpu.detect.methods.learned.town import network, tops
+from treegpu.detect.methods.learned.town.channels import channels, for_bands
+from treegpu.detect.methods.learned.town.crops import Crops, Sheet, heat
+from treegpu.detect.methods.learned.town.fitting import sheets_of
+from treegpu.detect.methods.learned.town.training import TownTrainer, train
 from treegpu.io.models import read_model, write_model
 
-LEARNED = DetectSettings(method="learned")
+TOWN = naip.TOWN
 
 
 def find(image, pixel_m=0.6, bands=BANDS, **changes):
-    return detect.find_trees(image, pixel_m, bands=bands, settings=replace(LEARNED, **changes))
+    return detect.find_trees(image, pixel_m, bands=bands, settings=replace(TOWN, **changes))
 
 
 @pytest.fixture(scope="module")
@@ -34,13 +35,13 @@ def street(data):
 
 @pytest.mark.parametrize(("name", "floor"), [("rgbn", 0.80), ("rgb", 0.77)])
 def test_the_built_in_weights_reach_their_f(data, name, floor):
-    assert learned_accuracy.score(name, lambda example: example)["f"] >= floor
+    assert town_accuracy.score(name, lambda example: example)["f"] >= floor
 
 
 def test_the_built_in_weights_are_small():
     files = list(Path(storage.__file__).parent.glob("weights/*/*"))
-    assert len(files) == 4
-    assert sum(file.stat().st_size for file in files) < 4e6
+    assert len(files) == 6
+    assert sum(file.stat().st_size for file in files) < 10e6
 
 
 def test_the_unit_and_order_of_the_bands_do_not_matter(street, device):
@@ -127,8 +128,7 @@ def test_the_network_and_its_crops_stay_on_their_device(lazy):
     crops, meta = Crops([sheet], BANDS, 1, 0.5), torch.device("meta")
     crops.device, crops._planes = meta, [own.to(meta) for own in crops._planes]
     crops._levels, crops._infrared = crops._levels.to(meta), crops._infrared.to(meta)
-    descent = _Descent(model.weights, meta, 0.05)
-    assert descent.step(*crops.batch(torch.Generator()), 1e-3).device == meta
+    assert TownTrainer(model.weights, crops, 0.05).step(1e-3, torch.Generator()).device == meta
 
 
 def test_weights_carry_over_to_other_bands():
@@ -161,7 +161,7 @@ def test_held_out_ground_holds_its_share_of_trees_and_is_not_learnt_from(seed):
 
 
 def test_a_resumed_training_ends_as_an_unbroken_one(monkeypatch):
-    monkeypatch.setattr("treegpu.detect.learned.training.STAGE_STEPS", 2)
+    monkeypatch.setattr("treegpu.detect.methods.learned.stages.STAGE_STEPS", 2)
     image, trees = map(torch.tensor, orchard())
     crops = Crops([Sheet(image, trees[:, :2], torch.ones(130, 170, dtype=torch.bool))], BANDS, 1)
     start, states, done = network.random_weights(6, 0), [], []
@@ -185,7 +185,7 @@ def test_fit_learns_from_any_bands(tmp_path, device):
         bands = torch.tensor(np.stack([image[0], image[3] / 1e4]), device=device)
         return detect.Example(bands, 0.5, trees[:, :2], trees[:, 2])
 
-    settings = replace(LEARNED, learned=LearnedSettings(steps=60, rate=3e-3))
+    settings = replace(TOWN, learned=LearnedSettings(network="town", steps=60, rate=3e-3))
     fitted = detect.fit([example(0), example(1)], settings=settings)
     assert 8 < fitted.held_out < 30
     write_model(tmp_path, fitted.model)
@@ -201,7 +201,7 @@ def test_fit_learns_from_any_bands(tmp_path, device):
 def test_too_few_labels_are_refused():
     image, trees = orchard()
     with pytest.raises(InputError, match="4 labelled trees are too few"):
-        detect.fit([detect.Example(image, 0.5, trees[:4, :2])], bands=BANDS, settings=LEARNED)
+        detect.fit([detect.Example(image, 0.5, trees[:4, :2])], bands=BANDS, settings=TOWN)
 
 
 @pytest.mark.parametrize(

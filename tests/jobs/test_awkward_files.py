@@ -30,7 +30,9 @@ def saved(files, tmp_path):
 @pytest.fixture
 def finds(treegpu):
     def check(image, transform=TRANSFORM, trees=TREES, **keys):
-        run = treegpu("detect", image=image, **{"bands": NAMED, "tile_px": 100, **keys})
+        run = treegpu(
+            "detect", image=image, **{"bands": NAMED, "tile_px": 100, "method": "blobs", **keys}
+        )
         found = gpd.read_file(run.out / "trees.gpkg", layer="trees")
         col, row = ~transform @ (found.geometry.x.to_numpy(), found.geometry.y.to_numpy())
         distance, partner = KDTree(np.column_stack([row, col])).query(trees[:, :2])

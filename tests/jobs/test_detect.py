@@ -28,6 +28,7 @@ def farm(files, tmp_path):
     keys = {
         "image": rewrite(files["image"], tmp_path / "farm.tif", image, transform=TRANSFORM),
         "bands": NAMED,
+        "method": "blobs",
     }
     return keys, points, trees
 
@@ -180,7 +181,11 @@ def test_a_model_fitted_on_a_folder_of_pictures_applies_to_others(treegpu, tmp_p
             )
     Image.new("RGB", (50, 40), (120, 110, 90)).save(tmp_path / "new/bare.png")
     model = treegpu(
-        "fit", image=tmp_path / "train", reference=tmp_path / "train", pixel_size_m=0.5
+        "fit",
+        method="blobs",
+        image=tmp_path / "train",
+        reference=tmp_path / "train",
+        pixel_size_m=0.5,
     ).out
     keys = {"image": tmp_path / "new/*.png", "pixel_size_m": 0.5, "model": model}
     run = treegpu("detect", **keys, reference=tmp_path / "new")
@@ -205,8 +210,7 @@ def test_synthetic_templates_take_a_field_table_and_a_time(treegpu, farm, tmp_pa
     )
     run = treegpu(
         "detect",
-        **farm[0],
-        method="templates",
+        **farm[0] | {"method": "templates"},
         allometry=tmp_path / "field.csv",
         time="2020-06-21T11:50Z",
     )
@@ -222,8 +226,8 @@ def test_sharpening_restores_detail_and_feeds_detect(treegpu, files, scene):
     np.testing.assert_allclose(values.mean((1, 2)), scene.image.mean((1, 2)), rtol=0.002)
     assert np.corrcoef(values.mean(0).ravel(), scene.pan.ravel())[0, 1] > 0.999
     direct, apart = (
-        treegpu("detect", image=files["image"], pan=files["pan"]),
-        treegpu("detect", image=run.out / "sharpened.tif"),
+        treegpu("detect", image=files["image"], pan=files["pan"], method="blobs"),
+        treegpu("detect", image=run.out / "sharpened.tif", method="blobs"),
     )
     assert direct.summary["trees"] == apart.summary["trees"] > 10
 

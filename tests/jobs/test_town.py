@@ -13,7 +13,7 @@ from benchmarks import naip
 from tests.detect.test_methods import orchard
 from tests.helpers import rewrite
 from tests.tiling.test_tiled_runs import assert_same_trees
-from treegpu.detect.learned import training
+from treegpu.detect.methods.learned import stages
 from treegpu.io.models import read_model
 
 BANDS = "[red,green,blue,nir]"
@@ -30,7 +30,7 @@ def city(data, files, tmp_path):
     return lambda pixel_m: {
         "image": placed(files, tmp_path / "city.tif", image, pixel_m),
         "bands": BANDS,
-        "method": "learned",
+        "learned__network": "town",
     }
 
 
@@ -61,10 +61,10 @@ def test_fit_keeps_to_the_regions_and_resumes(treegpu, files, tmp_path, monkeypa
     points[points.within(west)].to_file(tmp_path / "trees.gpkg")
     scene = {"image": placed(files, tmp_path / "a.tif", image, 0.5), "bands": BANDS}
     keys = scene | {
-        "method": "learned", "reference": tmp_path / "trees.gpkg", "learned__steps": 110,
+        "learned__network": "town", "reference": tmp_path / "trees.gpkg", "learned__steps": 110,
         "regions": tmp_path / "west.gpkg", "out": tmp_path / "model",
     }  # fmt: skip
-    usual = training.Schedule.rate_at
+    usual = stages.Schedule.rate_at
 
     def interrupted(schedule, step):
         if step == 102:
@@ -72,7 +72,7 @@ def test_fit_keeps_to_the_regions_and_resumes(treegpu, files, tmp_path, monkeypa
         return usual(schedule, step)
 
     with monkeypatch.context() as patch:
-        patch.setattr(training.Schedule, "rate_at", interrupted)
+        patch.setattr(stages.Schedule, "rate_at", interrupted)
         assert treegpu.call("fit", **keys).code
     assert not (keys["out"] / "model.json").exists()
     fitted = treegpu("fit", **keys)
@@ -92,7 +92,7 @@ def test_the_training_script_writes_both_models(data, tmp_path):
         for labels in sorted((data / "naip-trees" / split).glob("*.geojson"))[:2]:
             for file in (labels, labels.with_suffix(".tif")):
                 (tmp_path / split / file.name).symlink_to(file.absolute())
-    script = Path(__file__).parents[2] / "scripts/train_builtin.py"
+    script = Path(__file__).parents[2] / "scripts/train_town.py"
     options = ["--share", "0.0012", "--out", tmp_path, "--work", tmp_path]
     subprocess.run([sys.executable, script, tmp_path, *options], check=True)
     assert [len(read_model(tmp_path / name).bands) for name in ("rgbn", "rgb")] == [4, 3]

@@ -257,5 +257,8 @@ def test_real_imagery_gives_the_same_blobs_in_any_tiles(treegpu, park, data, tmp
         transform=Affine(0.6, 0, 4e5, 0, -0.6, 3.8e6),
     )
     assert_same_trees(
-        *(treegpu("detect", image=mosaic, bands="[r,g,b,n]", tile_px=side) for side in (2048, 700))
+        *(
+            treegpu("detect", image=mosaic, bands="[r,g,b,n]", method="blobs", tile_px=side)
+            for side in (2048, 700)
+        )
     )

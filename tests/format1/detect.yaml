@@ -1,0 +1,69 @@
+format: 1
+command: detect
+method: blobs
+crown_diameter_m: null
+feature: null
+threshold: null
+min_distance_m: null
+blobs:
+  kernel: discrete
+  scales: 12
+  polarity: bright
+  profile: f3
+  min_volume: null
+  max_error: null
+  separation: null
+templates:
+  source: both
+  sets: 100
+  recentre_m: 1.5
+  sizes: 5
+  shape: 2.0
+  reflectance: lambert
+  minnaert_k: 0.7
+  crown: 1.0
+  ambient: 0.4
+  ground: 0.2
+  shadow: 0.1
+  shadow_clip: 0.5
+  buffer: 0.3
+  sun_azimuth_deg: 180.0
+  sun_elevation_deg: 90.0
+maxima:
+  window: null
+  window_m: null
+  disk_m: null
+  sigma_m: null
+learned:
+  views: 1
+  start: builtin
+  steps: null
+  rate: null
+  augment: 0.75
+  validation: 0.2
+  pixel_size_m: null
+tree_mask:
+  min_greenness: null
+  min_roughness: null
+out: /trees
+device: auto
+seed: 0
+bands: null
+pixel_size_m: null
+tile_px: 100
+workers: null
+scheduler: null
+image: /scene.tif
+reference: null
+regions: null
+match_distance_m: null
+match: distance
+match_iou: 0.4
+incomplete: false
+canopy: null
+pan: null
+mask: null
+allometry: null
+time: null
+model: null
+outlines: circles
