@@ -4,12 +4,14 @@ The crowns' foliage is cut from labelled trees, given a new outline, colour and 
 with its shadow on drawn or real ground. So the canopy's edge is known exactly.
 """
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from numpy.random import Generator
+from PIL import Image
 from scipy import ndimage
 from torch.nn import functional
 
@@ -24,7 +26,9 @@ _FOLIAGE = [
     (45, 62, 42), (60, 70, 55), (38, 42, 38), (75, 105, 55), (95, 105, 80), (55, 90, 55),
     (105, 130, 60), (70, 115, 65), (62, 60, 50), (35, 55, 45), (120, 120, 70),
 ]  # fmt: skip
-_KINDS = {"orchard": 0.3, "scattered": 0.1, "town": 0.48, "treeless": 0.08, "water": 0.04}
+# Olives, oaks in drought and scrub are grey or brown, and hardly lighter than their shadows.
+_DULL_FOLIAGE = [(48, 48, 46), (62, 58, 52), (40, 45, 48), (80, 72, 58), (58, 62, 58), (72, 58, 52)]
+_KINDS = {"orchard": 0.38, "scattered": 0.1, "town": 0.42, "treeless": 0.07, "water": 0.03}
 # A crown with less than this share in view is part of the one above it.
 _LEAST_VISIBLE = 0.35
 
@@ -84,17 +88,20 @@ class _Species:
     relief: float
     raggedness: float
     squareness: float
+    openness: float
 
 
-def _species(random: Generator, foliage: Sequence[list[list[np.ndarray]]]) -> _Species:
+def _species(random: Generator, foliage: Sequence[list[list[np.ndarray]]], dull: bool) -> _Species:
+    palette = _DULL_FOLIAGE if dull else _FOLIAGE
     source = foliage[random.integers(len(foliage))]
     return _Species(
         source[random.integers(len(source))],
-        colour_near(random, _FOLIAGE) if random.random() < 0.85 else None,
+        colour_near(random, palette) if dull or random.random() < 0.8 else None,
         contrast=random.uniform(0.1, 0.38),
         relief=random.uniform(0, 0.6),
         raggedness=random.uniform(0.04, 0.17),
         squareness=random.uniform(0.04, 0.12) if random.random() < 0.2 else 0,
+        openness=random.uniform(0, 1) if dull or random.random() < 0.4 else 0,
     )
 
 
@@ -109,8 +116,11 @@ def _crown(
     for lobes in range(2, 8):
         amplitude = random.normal(0, 1.3 * species.raggedness / lobes)
         outline = outline + amplitude * np.cos(lobes * bearing + random.uniform(0, 2 * np.pi))
+    for lobes in range(5, 12):
+        amplitude = random.normal(0, 0.065 * species.openness)
+        outline = outline + amplitude * np.cos(lobes * bearing + random.uniform(0, 2 * np.pi))
     boughs = noise(random, side, max(4, diameter_px / 4), 2.2)
-    radius = np.hypot(row, col) / outline + 0.5 * species.raggedness * boughs
+    radius = np.hypot(row, col) / np.maximum(outline, 0.4) + 0.5 * species.raggedness * boughs
     opacity = edge((1 - radius) * diameter_px / 2) * (np.hypot(row, col) < 1.28)
 
     # A large crown takes a large cutting and mirrors it outwards, as enlarging blurs the leaves.
@@ -131,6 +141,9 @@ def _crown(
     towards_shadow = sun / (np.hypot(*sun) + 0.3)
     slope = row * towards_shadow[0] + col * towards_shadow[1]
     lighting = species.relief * (0.3 - slope - 0.6 * radius**2 - 0.2 * boughs)
+    # An open crown has deep shade between its boughs, and on the side away from the sun.
+    gaps = ndimage.gaussian_filter(random.standard_normal((side, side)), 0.6 + diameter_px / 35)
+    lighting -= species.openness * np.clip(gaps / gaps.std() + slope, 0, 1.2) * 0.8
     variation = random.normal(0, 0.08) + random.normal(0, 0.03, 3)
     return leaves * np.exp(lighting[..., None] + variation), opacity
 
@@ -166,6 +179,20 @@ def _scattering(random: Generator, count: int) -> np.ndarray:
         if (np.hypot(*(trees[:, :2] - place).T) > 0.34 * (trees[:, 2] + diameter)).all():
             trees = np.vstack([trees, [*place, diameter]])
     return trees
+
+
+def _photographed(random: Generator, scene: np.ndarray) -> np.ndarray:
+    """Bytes, as a camera's lens, sharpening and compression would leave them."""
+    softness = 0.2 + 1.2 * random.random() ** 1.5
+    picture = ndimage.gaussian_filter(scene, (softness, softness, 0))
+    picture += random.normal(0, random.uniform(0, 0.012), (*picture.shape[:2], 1))
+    radius = 1.5 * softness + 0.5
+    detail = picture - ndimage.gaussian_filter(picture, (radius, radius, 0))
+    picture += random.uniform(0, 1.3) * detail.mean(2, keepdims=True)
+    file = io.BytesIO()
+    photograph = Image.fromarray((255 * picture).clip(1, 255).astype(np.uint8))
+    photograph.save(file, "JPEG", quality=int(random.integers(55, 96)))
+    return np.array(Image.open(file))
 
 
 def _plant(
@@ -205,10 +232,8 @@ def _plant(
     ]
     low, high = (torch.tensor(boxes).reshape(-1, 2, 2).float() - margin).unbind(1)
     inner = np.s_[margin:-margin, margin:-margin]
-    softness = 0.2 + 0.9 * random.random() ** (2 if len(species) > 1 else 1)
-    picture = ndimage.gaussian_filter(image[inner], (softness, softness, 0))
     return Sheet(
-        torch.from_numpy((255 * picture).clip(1, 255).astype(np.uint8)).permute(2, 0, 1),
+        torch.from_numpy(_photographed(random, image[inner])).permute(2, 0, 1),
         PIXEL_M,
         Crowns((low + high) / 2, high - low, torch.ones(len(low), dtype=torch.bool)),
         canopy=torch.from_numpy(owner[inner] > 0),
@@ -248,5 +273,6 @@ def draw_scene(
     trees = trees[(np.abs(trees[:, :2] - SIDE_PX / 2) < SIDE_PX / 2 + 10).all(1)]
     row, col = trees[:, :2].clip(0, SIDE_PX - 1).astype(int).T
     trees = trees[(blocked[row, col] < 0.5) | (random.random(len(trees)) < 0.3 * (kind == "town"))]
-    species = [_species(random, foliage) for _ in range(1 if kind == "orchard" else 5)]
+    kinds, dull_share = (1, 0.5) if kind == "orchard" else (5, 0.15)
+    species = [_species(random, foliage, random.random() < dull_share) for _ in range(kinds)]
     return _plant(random, image, trees, species, sun, shade)

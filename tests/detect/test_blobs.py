@@ -4,7 +4,8 @@ import torch
 from scipy import ndimage, optimize, special
 
 from treegpu import detect
-from treegpu.detect import BlobSettings, DetectSettings, profiles, scalespace
+from treegpu.detect import BlobSettings, DetectSettings
+from treegpu.detect.methods.blobs import profiles, scalespace
 from treegpu.detect.methods.blobs.candidates import blob_candidates
 from treegpu.detect.trees import suppress_neighbours
 

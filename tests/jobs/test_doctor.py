@@ -11,7 +11,7 @@ def test_every_kernel_passes_and_missing_cuda_is_explained(capsys, tmp_path, mon
     monkeypatch.chdir(tmp_path)
     assert main(["doctor"]) == 0
     printed = capsys.readouterr().out
-    assert printed.count("  ok\n") == 19 * (1 + torch.cuda.device_count())
+    assert printed.count("  ok\n") == 20 * (1 + torch.cuda.device_count())
     assert ("No CUDA" in printed) != torch.cuda.is_available()
     assert not list(tmp_path.iterdir())
 

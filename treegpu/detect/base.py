@@ -291,6 +291,8 @@ class Detector:
 
     def detect(self, grow: bool) -> Trees:
         """All the steps, from candidates to measured trees in raster order."""
+        # The feature comes first, as computing it checks its name.
+        _, rows, cols = self.surface.shape
         threshold, verifier = self.settings.threshold, self.model.verifier
         if verifier:
             trees = self.accepted(self.valid_candidates(self.model.least_candidate))
@@ -301,7 +303,6 @@ class Detector:
         else:
             trees = self.accepted(self.valid_candidates(threshold))
         trees = self.suppress(trees)
-        rows, cols = self.images.shape[2:]
         pixel = (trees.image * rows + trees.row.long()) * cols + trees.col.long()
         return self.measure(trees[pixel.argsort(stable=True)], grow)
 

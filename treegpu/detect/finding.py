@@ -73,7 +73,7 @@ def find_trees(
         model = Model(given_or_default(settings, DetectSettings))
     model, roles = checked(model, Model, "model"), band_roles(bands, images.shape[1])
     pixel_m = pixel_sides(pixel_size_m)
-    scene = scene_of([(member, pixel_m) for member in images], tuple(roles))
+    scene = scene_of([(images[index], pixel_m) for index in range(len(images))], tuple(roles))
     is_tile = moments is not None or any(origin)
     model = prepare_model(model, replace(scene, sample=None) if is_tile else scene)
     images, order = _in_models_order(images, roles, model)

@@ -5,10 +5,10 @@ forks and seeds it. So a seed gives the same crops on every device.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import kornia.augmentation
+import kornia
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -195,11 +195,26 @@ def _warp(planes: Tensor, linear: Tensor, centre: Tensor, side: int) -> Tensor:
     )
 
 
-def _colour_changes(strength: float) -> list[tuple[torch.nn.Module, float]]:
+def _dull_foliage(images: Tensor) -> Tensor:
+    """Darken and grey whatever is greener than the rest of its crop.
+
+    Few labelled crowns are dark and grey, so without this a network takes such trees for shadows.
+    """
+    greenness = (2 * images[:, 1] - images[:, 0] - images[:, 2]) / (images.sum(1) + 0.05)
+    greenness = kornia.filters.gaussian_blur2d(greenness[:, None], 5, (1.2, 1.2))
+    deviation, mean = torch.std_mean(greenness, (2, 3), keepdim=True)
+    foliage = ((greenness - mean) / (deviation + 0.03) + 0.3).clamp(0, 1)
+    greyness, darkness = torch.rand(2, len(images), 1, 1, 1)
+    dulled = torch.lerp(images, images.mean(1, keepdim=True), greyness) * (0.85 - 0.5 * darkness)
+    return torch.lerp(images, dulled, foliage)
+
+
+def _colour_changes(strength: float) -> list[tuple[Callable[[Tensor], Tensor], float]]:
     """Other seasons, light and cameras for images from 0 to 1, each with its share of the crops."""
     augmentation, shift = kornia.augmentation, 0.05 * strength
     saturation = 1.7**-strength, 1.7**strength
     return [
+        (_dull_foliage, 0.2 * strength),
         (augmentation.ColorJitter(saturation=saturation, p=1), 0.7),
         (augmentation.ColorJitter(hue=0.05 * strength, p=1), 0.4),
         (augmentation.RandomGamma((0.7**strength, 2.0**strength), (1.0, 1.0), p=1), 0.7),

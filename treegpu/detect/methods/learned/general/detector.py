@@ -98,6 +98,9 @@ class GeneralDetector(ResampledDetector):
         for sample in scene.sample(side_m, _SAMPLES) if scene.sample else ():
             image = sample.image[None, band_positions(RGB, scene.bands)]
             inputs = network_input(rescaled(image, cls.working_grid(model, sample.pixel_m)[0])[0])
+            # A blank margin is no imagery, and has no trees to be wrong about.
+            if (inputs.diff(dim=3) == 0).float().mean() > 0.5:
+                continue
             with full_precision():
                 judged.append((sample, float(novelty(network_of(model), inputs))))
         return judged
