@@ -1,4 +1,4 @@
-"""The default detector on real images of every kind, and its speed. Takes about six minutes.
+"""The default detector on real images of every kind, and its speed. Takes about seven minutes.
 
 Only the pixel size is given. Arguments choose the parts: boxes, towns, outlines, fit, treeless,
 intervals and speed.
@@ -13,7 +13,6 @@ from functools import cache
 import numpy as np
 import shapely
 import shapely.affinity
-import torch
 
 from benchmarks import crown_speed, crowns, naip, shared, treeless
 from benchmarks.detect_accuracy import scored
@@ -25,12 +24,20 @@ from treegpu.detect.storage import built_in
 
 Row = tuple[str, str, str]
 FIT_TREES = 50
-REDUCED_M = 0.5
+REDUCED_M, REDUCED = 0.5, " at 0.5 m"
+SETS = [*crowns.VALIDATION, *crowns.CHECK_ONLY, *(name + REDUCED for name in crowns.VALIDATION)]
+
+
+@cache
+def plots_of(name: str) -> list[crowns.Plot]:
+    """A set's images, reduced if its name ends in ``REDUCED``."""
+    plots = crowns.plots(name.removesuffix(REDUCED))
+    return [plot.reduced(REDUCED_M) for plot in plots] if name.endswith(REDUCED) else plots
 
 
 @cache
 def found_in(name: str) -> list[Objects]:
-    return [plot.find() for plot in crowns.plots(name)]
+    return [plot.find() for plot in plots_of(name)]
 
 
 def pooled(plots: list[crowns.Plot], found: list[Objects]) -> ObjectAccuracy:
@@ -57,7 +64,7 @@ def deepforest() -> Row:
     accuracy = pooled(plots, found)
     best = accuracy.curve().best()["f"]
     return (
-        "`neon/val`, DeepForest 2.1 at its best threshold",
+        "neon/val, DeepForest 2.1 at its best threshold",
         f"{best:.3f}",
         f"{accuracy.f:.3f} at its default",
     )
@@ -65,18 +72,13 @@ def deepforest() -> Row:
 
 def boxes() -> Iterator[Row]:
     yield deepforest()
-    for name in crowns.VALIDATION + crowns.CHECK_ONLY:
-        yield f1_row(f"`{name}`", pooled(crowns.plots(name), found_in(name)))
-    for name in crowns.VALIDATION:
-        plots = [plot.reduced(REDUCED_M) for plot in crowns.plots(name)]
-        yield f1_row(f"`{name}` at {REDUCED_M} m", pooled(plots, [plot.find() for plot in plots]))
+    for name in SETS:
+        yield f1_row(name, pooled(plots_of(name), found_in(name)))
 
 
 def towns() -> Iterator[Row]:
     examples = naip.examples("val")
-    yield f1_row(
-        "`naip-trees/val`, points within 6 m", scored(crowns.LEARNED, examples, naip.BANDS)
-    )
+    yield f1_row("naip-trees/val, points within 6 m", scored(crowns.LEARNED, examples, naip.BANDS))
     rgb = [replace(example, image=example.image[:3]) for example in examples]
     yield f1_row("The same without NIR", scored(crowns.LEARNED, rgb, naip.BANDS[:3]))
     yield f1_row(
@@ -108,7 +110,7 @@ def outlines() -> Iterator[Row]:
             labelled += list(plot.crowns[second[matched]])
         ellipses = iou([ellipse_in_box(shape) for shape in ours], labelled).mean()
         detail = f"{ellipses:.3f} for the ellipse in the same box; {len(ours)} crowns"
-        yield f"`{name}`, mean IoU of matched outlines", f"{iou(ours, labelled).mean():.3f}", detail
+        yield f"{name}, mean IoU of matched outlines", f"{iou(ours, labelled).mean():.3f}", detail
 
 
 def split(plots: list[crowns.Plot]) -> tuple[list[detect.Example], list[crowns.Plot]]:
@@ -138,7 +140,7 @@ def fit(names: tuple[str, ...] = ("campo-grande", "olives", "pines")) -> Iterato
         before = pooled(others, found_in(name)[len(examples) :])
         after = pooled(others, [plot.find(model) for plot in others])
         detail = f"{before.f:.3f} before; {seconds:.0f} s; scored on {len(others)} other images"
-        yield f"`{name}`, after `fit` on {FIT_TREES} trees", f"{after.f:.3f}", detail
+        yield f"{name}, after `fit` on {FIT_TREES} trees", f"{after.f:.3f}", detail
 
 
 def treeless_ground() -> Iterator[Row]:
@@ -151,12 +153,23 @@ def treeless_ground() -> Iterator[Row]:
 
 
 def intervals() -> Iterator[Row]:
+    """The stored drift was measured on these sets, so each is also judged without its own error."""
+    counts = {name: sum(map(len, found_in(name))) for name in SETS}
+    truths = {name: sum(len(plot.crowns) for plot in plots_of(name)) for name in SETS}
+    squares = {name: np.log(truths[name] / counts[name]) ** 2 for name in SETS}
+    error = built_in("general").count_error
+    drift = np.sqrt(np.mean(list(squares.values())))
+    yield "Root mean square of ln(labelled / found)", f"{drift:.2f}", f"{error.drift} is stored"
     for name in crowns.CHECK_ONLY:
-        count = sum(map(len, found_in(name)))
-        true = sum(len(plot.crowns) for plot in crowns.plots(name))
-        low, high = built_in("general").count_error.interval(count)
-        detail = f"{count} found, {low} to {high}; {true} labelled"
-        yield f"`{name}`, the interval holds", "yes" if low <= true <= high else "no", detail
+        others = [square for other, square in squares.items() if other != name]
+        low, high = error.interval(counts[name])
+        fair_low, fair_high = replace(error, drift=np.sqrt(np.mean(others))).interval(counts[name])
+        holds = low <= truths[name] <= high and fair_low <= truths[name] <= fair_high
+        detail = (
+            f"{truths[name]} labelled, {counts[name]} found: {low} to {high}, "
+            f"or {fair_low} to {fair_high} from the other sets alone"
+        )
+        yield f"{name}, the interval holds", "yes" if holds else "no", detail
 
 
 PARTS = {
@@ -168,7 +181,6 @@ PARTS = {
 def main() -> None:
     shared.require()
     warnings.simplefilter("ignore", TreegpuWarning)
-    torch.manual_seed(0)
     rows = (row for part in sys.argv[1:] or PARTS for row in PARTS[part]())
     print_table(["Data", "Result", "Detail"], rows)
 

@@ -15,7 +15,8 @@ from benchmarks.measure import timed
 from treegpu import detect
 
 PLOT_M = 40
-MOSAIC_PLOTS = 7
+MOSAIC_PLOTS = 9
+TILE_PX = 3072
 
 
 class Bottleneck(nn.Module):
@@ -69,10 +70,10 @@ def rows() -> Iterator[tuple[str, str, str]]:
 
     images, large = [plot.image for plot in crowns.plots("neon/val")], mosaic(MOSAIC_PLOTS)
     theirs, plots_per_hectare = trunk_seconds(), 1e4 / PLOT_M**2
-    # A tile of 2048² with its halo is about as large as this mosaic.
+    # The command's tile with its halo is as large as this mosaic.
     ours = {
         "plot by plot": timed(lambda: list(map(find, images)), 3)[2] / len(images),
-        "tiles with their halos": timed(lambda: find(large), 3)[2] / (2048 / 400) ** 2,
+        "tiles with their halos": timed(lambda: find(large), 3)[2] / (TILE_PX / 400) ** 2,
     }
     for name, seconds in ours.items():
         per_hectare = seconds * plots_per_hectare, theirs * plots_per_hectare

@@ -43,7 +43,7 @@ def blobs(image: torch.Tensor, ndvi: torch.Tensor) -> Iterator[Race]:
         peers["`blob_doh` without its pruning"] = timed(lambda: in_halves(theirs, values), 2)[2]
     works = {
         "Blobs, 12 scales, with fits and pruning": ours,
-        "Town network, from four bands, with sizes": lambda: detect.find_trees(
+        "Town network, one view, with sizes": lambda: detect.find_trees(
             image, PIXEL_M, bands=naip.BANDS, settings=settings
         ),
     }

@@ -25,7 +25,8 @@ from benchmarks.water_accuracy import MENDOZA
 
 RUNS = (
     ("detect", (3164, 3164), "method=blobs"), ("detect", (10_004, 10_004), "method=blobs"),
-    ("detect", (10_004, 10_004), "learned.network=town", "outlines=circles"),
+    ("detect", (10_004, 10_004), "learned.network=town", "learned.views=1",
+     "outlines=circles"),
     ("trier", (28_090, 36_602), "method=blobs"),
     ("drone", (32_000, 32_000), 0.02), ("drone", (10_000, 10_000), 0.1),
     ("srm", (3164, 3164)), ("srm", (6328, 6328)),

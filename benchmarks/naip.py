@@ -13,7 +13,7 @@ from treegpu.io.vector import read_features
 
 BANDS = ("red", "green", "blue", "nir")
 PIXEL_M = 0.6
-TOWN = DetectSettings(method="learned", learned=LearnedSettings(network="town"))
+TOWN = DetectSettings(method="learned", learned=LearnedSettings(network="town", views=1))
 
 
 @dataclass(frozen=True, eq=False)

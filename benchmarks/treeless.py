@@ -34,6 +34,12 @@ def california() -> Iterator[Case]:
         yield tile.image, naip.PIXEL_M, _away_from(trees, _FROM_POINT_M / naip.PIXEL_M)
 
 
+def empty_tiles() -> Iterator[Case]:
+    for tile in naip.tiles("val"):
+        if not len(tile.trees):
+            yield tile.image, naip.PIXEL_M, np.ones(tile.image.shape[1:], bool)
+
+
 def chesapeake() -> Iterator[Case]:
     folder = shared.ROOT / "data/chesapeake"
     image = Raster.open(folder / "image.tif", "image", bands=naip.BANDS).read()
@@ -57,11 +63,12 @@ def campo_grande() -> Iterator[Case]:
 
 
 CASES = {
-    "Roofs, roads and desert at 0.6 m, `naip-trees/val`": (california, crowns.LEARNED),
-    "The same by the general network": (california, built_in("general")),
-    "Fields at 1 m, `chesapeake`": (chesapeake, crowns.LEARNED),
-    "Lawns and paving at 0.5 m, `rotterdam`": (rotterdam, crowns.LEARNED),
-    "Roofs, streets and yards at 0.1 m, `campo-grande`": (campo_grande, crowns.LEARNED),
+    "Tiles of naip-trees/val without a tree": (empty_tiles, crowns.LEARNED),
+    "Those tiles by the general network": (empty_tiles, built_in("general")),
+    "Ground between the trees of naip-trees/val": (california, crowns.LEARNED),
+    "Fields at 1 m, chesapeake": (chesapeake, crowns.LEARNED),
+    "Lawns and paving at 0.5 m, rotterdam": (rotterdam, crowns.LEARNED),
+    "Roofs, streets and yards at 0.1 m, campo-grande": (campo_grande, crowns.LEARNED),
 }
 
 

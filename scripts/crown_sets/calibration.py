@@ -1,6 +1,5 @@
 """What is set after training: the threshold, the error of counts, and the limit of novelty."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -27,6 +26,10 @@ PIXEL_RANGE_M = (0.005, 1.0)
 _THRESHOLDS = np.arange(0.2, 0.7, 0.01)
 # The share of the training's crops that count as familiar.
 _FAMILIAR_SHARE = 0.99
+# The root mean square of ln(labelled / found) over whole sets that were not trained on, as
+# ``python -m benchmarks.crown_accuracy intervals`` prints it. The validation sets alone give under
+# half of it, as they are like the training's. Measure it again for new weights.
+_TRANSFER_DRIFT = 0.58
 
 
 def stored_network(trained: CrownNet, sampler: CropSampler, batches: int) -> GeneralNetwork:
@@ -70,11 +73,7 @@ def _count_error(plots: Sequence[ObjectAccuracy], threshold: float) -> CountErro
 
 
 def calibrated_model(network: GeneralNetwork, sets: dict[str, Sequence[Sheet]]) -> detect.Model:
-    """The model with the threshold of the best mean F1 score on sets that it did not learn from.
-
-    A new image may be like any of the sets, so a set's own bias counts as error, and is not
-    corrected for.
-    """
+    """The model with the threshold of the best mean F1 score on sets that it did not learn from."""
     settings = detect.DetectSettings(method="learned", threshold=float(_THRESHOLDS[0]))
     eager = detect.Model(settings, RGB, network=network)
     scores = {name: [_accuracy(eager, sheet) for sheet in sheets] for name, sheets in sets.items()}
@@ -85,10 +84,10 @@ def calibrated_model(network: GeneralNetwork, sets: dict[str, Sequence[Sheet]]) 
     smoothed = np.convolve(np.mean(f1, 0), np.ones(5), "same")
     best = int(smoothed.argmax())
     threshold = round(float(_THRESHOLDS[best]), 2)
+
     errors = [_count_error(plots, threshold) for plots in scores.values()]
     for name, by_threshold, error in zip(sets, f1, errors, strict=True):
         print(f"{name}: F1 score {by_threshold[best]:.3f} at {threshold}, {error}")
-    drift = math.sqrt(np.mean([error.drift**2 + (error.ratio - 1) ** 2 for error in errors]))
     scatter = float(np.mean([error.scatter for error in errors]))
-    count_error = CountError(1.0, round(scatter, 3), round(drift, 3))
+    count_error = CountError(1.0, round(scatter, 3), _TRANSFER_DRIFT, logarithmic=True)
     return replace(eager, settings=replace(settings, threshold=threshold), count_error=count_error)

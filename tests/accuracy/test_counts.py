@@ -29,3 +29,11 @@ def test_a_faultless_validation_still_leaves_doubt():
     low, high = CountError.of(counts, counts, 30).interval(1000)
     assert 900 < low < 990 < 1010 < high < 1100
     assert CountError(1, 0.4, 0.1).interval(0) == (0, 1)
+
+
+def test_a_logarithmic_interval_holds_95_percent_of_counts_that_are_off_by_a_factor():
+    true = 1000 * np.exp(np.random.default_rng(0).normal(0, 0.5, 20_000))
+    low, high = CountError(1, 0, 0.5, logarithmic=True).interval(1000)
+    assert 0.02 < (true < low).mean() < 0.03
+    assert 0.02 < (true > high).mean() < 0.03
+    assert CountError(1, 0.5, 0.5, logarithmic=True).interval(0) == (0, 5)

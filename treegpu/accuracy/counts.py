@@ -16,11 +16,13 @@ class CountError:
 
     ``scatter`` is the part of false and missed trees, which averages out in a large count.
     ``drift`` is the relative error that all trees of a place share, which does not.
+    With ``logarithmic``, errors are factors: a count is as likely to be half the truth as twice it.
     """
 
     ratio: float
     scatter: float
     drift: float
+    logarithmic: bool = False
 
     def __post_init__(self) -> None:
         if not all(0 <= value < math.inf for value in (self.ratio, self.scatter, self.drift)):
@@ -41,4 +43,8 @@ class CountError:
         """The 95% interval of the number of trees, widened if need be to hold the count."""
         half = _Z_95 * math.sqrt(self.scatter * (count + 1) + (self.drift * count) ** 2)
         low, high = self.ratio * count - half, self.ratio * count + half
+        if self.logarithmic:
+            # A count of 0 is taken as 1, so that its interval is not empty.
+            factor = math.exp(_Z_95 * math.sqrt(self.scatter / (count + 1) + self.drift**2))
+            low, high = self.ratio * count / factor, self.ratio * max(count, 1) * factor
         return max(0, min(count, round(low))), max(count, round(high))

@@ -224,9 +224,9 @@ class DetectorCommand(MatchCommand, DetectSettings):
         return DetectSettings(**values)
 
     def as_in_format_1(self) -> tuple[Self, dict[str, Any]]:
-        learned = (
-            replace(self.learned, network="town") if self.method == "learned" else self.learned
-        )
+        learned = replace(self.learned, views=self.learned.views or 1)
+        if self.method == "learned":
+            learned = replace(learned, network="town")
         earlier = replace(self, method=self.method or "blobs", learned=learned)
         settings = asdict(earlier)
         del settings["learned"]["network"]

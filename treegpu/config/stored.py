@@ -72,5 +72,5 @@ def _from_format_1(values: dict[Any, Any], kind: type[Command]) -> dict[Any, Any
     methods = values["method"], *values.get("sweep", {}).get("method", ())
     learned = values.get("learned", {})
     if "learned" in methods and isinstance(learned, dict):
-        values["learned"] = {"network": "town", **learned}
+        values["learned"] = {"network": "town", "views": 1, **learned}
     return values

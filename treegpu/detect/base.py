@@ -40,11 +40,13 @@ class TileNeeds:
         halo_px: How far around a tile the image bears on its trees.
         bytes_per_pixel: The peak memory.
         align_px: Tiles start at a multiple of this.
+        least_side_px: Smaller tiles waste time, and are used only where memory is short.
     """
 
     halo_px: int
     bytes_per_pixel: float
     align_px: int = 1
+    least_side_px: int = 0
 
 
 class Detector:

@@ -144,7 +144,7 @@ def _model(config: Detect, sources: Sequence[Source]) -> detect.Model:
 def _stored_model(config: Detect, folder: str) -> detect.Model:
     model, usual = read_model(folder), detect.DetectSettings()
     given = vars(config.detector(config.method or usual.method))
-    views = config.learned.views if config.learned.views != usual.learned.views else None
+    views = config.learned.views
     given["learned"] = replace(config.learned, views=usual.learned.views, network="auto")
     given = {
         k: v for k, v in given.items() if v not in (getattr(usual, k), getattr(model.settings, k))

@@ -30,7 +30,7 @@ _LEAST_TILE_PX = 64
 def needs_of(source: Source, model: detect.Model) -> Needs:
     """The halo, alignment and memory of a model on an image."""
     needs = detector_for(model).tile_needs(model, source.grid.pixel_size_m, source.raster.roles)
-    return Needs(needs.halo_px, needs.bytes_per_pixel, needs.align_px)
+    return Needs(needs.halo_px, needs.bytes_per_pixel, needs.align_px, needs.least_side_px)
 
 
 @dataclass(frozen=True)

@@ -36,15 +36,22 @@ def _along(images: Tensor, dim: int, corner: float, factor: float, count: int) -
     overlap = (torch.minimum(index + 1, low + width) - torch.maximum(index, low)).clamp(min=0)
     weights = (overlap * ((index >= 0) & (index < side)) / width).to(images)
     weights, index = weights[(..., *[None] * (-1 - dim))], index.clamp(0, side - 1).long()
-    index, finite = index.to(images.device), images.isfinite()
+    index = index.to(images.device)
+
+    def taken(values: Tensor, tap: int) -> Tensor:
+        if dim == -2:
+            return values.index_select(dim, index[tap])
+        # Along the last axis, gather is several times as fast on a CPU.
+        return values.gather(dim, index[tap].expand(*values.shape[:-1], -1))
 
     def summed(values: Tensor) -> Tensor:
-        total = values.index_select(dim, index[0]).mul_(weights[0])
+        total = taken(values, 0).mul_(weights[0])
         for tap in range(1, len(index)):
-            total.addcmul_(values.index_select(dim, index[tap]), weights[tap])
+            total.addcmul_(taken(values, tap), weights[tap])
         return total
 
-    if finite.all():
+    if images.sum().isfinite():
         return summed(images).div_(weights.sum(0))
+    finite = images.isfinite()
     share = summed(finite.to(images.dtype))
     return summed(torch.where(finite, images, 0)).div_(share).masked_fill_(share < 0.49, torch.nan)

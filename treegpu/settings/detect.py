@@ -87,7 +87,10 @@ class LearnedSettings:
     network: Literal["auto", "general", "town"] = setting(
         "auto", "general or town; auto goes by the bands, the pixel size and a sample"
     )
-    views: Literal[1, 2, 4] = setting(1, "mirrored views to average: 1, 2 or 4")
+    views: Literal[1, 2, 4] | None = setting(
+        None,
+        "mirrored views to average: 1, 2 or 4; default: 2 for the built-in town network, else 1",
+    )
     start: Literal["builtin", "random"] = setting("builtin", "fit from builtin or random weights")
     steps: int | None = setting(None, "batches that fit learns from; null suits the labels")
     rate: float | None = setting(None, "learning rate; null suits the start")
@@ -96,7 +99,7 @@ class LearnedSettings:
     pixel_size_m: float | None = setting(None, "what fit resamples to; null suits the crowns")
 
     def __post_init__(self) -> None:
-        require(self.views in (1, 2, 4), "learned.views", self.views, "choose 1, 2 or 4")
+        require(self.views in (None, 1, 2, 4), "learned.views", self.views, "choose 1, 2 or 4")
         networks = ("auto", "general", "town")
         require(
             self.network in networks,

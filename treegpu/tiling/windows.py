@@ -45,11 +45,13 @@ class Needs:
         halo: Pixels around a core that can affect its result.
         bytes_a_pixel: Its peak memory.
         align: Padded windows must start at a multiple of this.
+        least_side: Smaller tiles waste time, and are used only where memory is short.
     """
 
     halo: int
     bytes_a_pixel: float
     align: int = 1
+    least_side: int = 0
 
 
 def cut(shape: tuple[int, int], side: int, needs: Needs, image: int = 0) -> list[Tile]:
@@ -80,12 +82,15 @@ def around(core: Window, shape: tuple[int, int], needs: Needs, image: int = 0) -
 def side_for(needs: Needs, device: torch.device) -> int:
     """The tile side that suits the free memory.
 
-    It is a power of two, so that a resumed run comes to the same tiles under a like load.
+    It is a power of two or the method's least, so that a resumed run comes to the same tiles under
+    a like load.
     """
     budget = psutil.virtual_memory().available / 4
     if device.type == "cuda":
         budget = min(budget, torch.cuda.mem_get_info(device)[0] / 2)
-    else:
+    least_fits = (needs.least_side + 2 * needs.halo) ** 2 * needs.bytes_a_pixel <= budget
+    if device.type != "cuda":
         budget = min(budget, _CPU_TILE_BYTES)
     fitting = max(math.sqrt(budget / needs.bytes_a_pixel) - 2 * needs.halo, needs.halo, 128)
-    return min(2 ** math.floor(math.log2(fitting)), _MAX_SIDE)
+    side = min(2 ** math.floor(math.log2(fitting)), _MAX_SIDE)
+    return max(side, needs.least_side) if least_fits else side

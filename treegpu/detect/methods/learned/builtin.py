@@ -1,6 +1,7 @@
 """The choice among the built-in networks."""
 
 from dataclasses import replace
+from typing import Final
 
 from treegpu.detect.finding import find_trees
 from treegpu.detect.methods.learned.general.detector import GeneralDetector, network_of, scale_for
@@ -13,6 +14,7 @@ from treegpu.settings.detect import DetectSettings
 
 # From these pixel sizes on, with and without NIR, the town network does better in towns.
 _TOWN_PIXEL_M = {"rgbn": 0.45, "rgb": 0.55}
+_TOWN_VIEWS: Final = 2
 _SAMPLE_M, _SAMPLES = 100.0, 4
 # Outside towns that network finds few trees or none, which gives such a scene away.
 _NO_TOWN_RATIO, _NO_TOWN_MARGIN = 1.5, 10
@@ -57,6 +59,8 @@ def built_in_model(settings: DetectSettings, scene: Scene) -> Model:
     network = with_network_chosen(settings, scene).learned.network
     model = built_in("general" if network == "general" else town_name(scene.bands))
     given = {key: value for key, value in vars(settings).items() if value is not None}
+    if network == "town":
+        given["learned"] = replace(settings.learned, views=settings.learned.views or _TOWN_VIEWS)
     model = apply_overrides(model, **given)
     if network == "general" and settings.crown_diameter_m:
         return scaled(model, scale_for(settings.typical_m))

@@ -23,9 +23,13 @@ from treegpu.ops.peaks import interior_peaks, neighbourhoods
 _LEAST_HEAT = 0.12
 # The share of a crown's radius at which its canopy is read for its score.
 _MIDDLE = 0.4
-_CONTEXT_PX, _CONTEXT_POWER = 96, 0.5
-_USUAL_LEVEL, _USUAL_WEIGHT = 0.45, 0.03
+# Boxes come out a little small, and lose some more to their neighbours.
+_SIZE_GAIN = 1.06
+_CONTEXT_PX = 96
+_USUAL_LEVEL, _USUAL_WEIGHT, _LEAST_LEVEL = 0.45, 0.03, 0.4
 _FIXED_POINT = 2**30
+# The ring, in a crown's radii, that must lie on the data for a full score.
+_RING, _RING_POWER = 1.3, 0.8
 # Two boxes are one tree if they overlap by this IoU, or by this share of the smaller one.
 _SAME_IOU, _SAME_SHARE = 0.3, 0.7
 # An edge is sought between these multiples of the radius of the ellipse in the box.
@@ -48,6 +52,7 @@ def peak_boxes(maps: Tensor) -> Trees:
         return (around * votes).sum((0, 1)) / votes.sum((0, 1))
 
     centre, size = cell_boxes(maps)
+    size = size * _SIZE_GAIN
     box = {"height": voted(size[:, 0]), "width": voted(size[:, 1]), "heat": heat[1, 1]}
     unsized = torch.full_like(heat[1, 1], math.nan)
     trees = Trees(index, voted(centre[:, 0]), voted(centre[:, 1]), unsized, heat[1, 1], box)
@@ -56,12 +61,25 @@ def peak_boxes(maps: Tensor) -> Trees:
     return replace(trees, score=trees.score * canopy.sigmoid().mean(1).sqrt())
 
 
+def final_scores(trees: Trees, valid: Tensor) -> Tensor:
+    """From 0 to 1: :func:`relative_scores`, lowered for crowns that the data's border cuts.
+
+    Such a crown may stand beyond the border, and the image next to it would count it again.
+    ``valid`` is ``(B, H, W)``, false on nodata.
+    """
+    index, row, col = _along_rays(trees, _RING * _ellipse(trees))
+    on_image = (row >= 0) & (row < valid.shape[1]) & (col >= 0) & (col < valid.shape[2])
+    on_data = replace(trees, image=index, row=row, col=col).at(valid)
+    whole = (on_image & on_data).to(row.dtype).mean(1)
+    return (relative_scores(trees) * whole**_RING_POWER).tanh()
+
+
 def relative_scores(trees: Trees) -> Tensor:
-    """Each score over the root of the level of the best scores around it.
+    """Each score over the level of the best scores around it.
 
     On unfamiliar imagery the network ranks trees as well as ever, but all its scores are lower.
-    This lets one threshold serve both. The level starts from a usual one, which a few weak peaks
-    on treeless ground cannot pull down. It is local, so the tiling has no bearing on it.
+    This lets one threshold serve both. The level has a floor, so that weak peaks on treeless
+    ground stay weak. It is local, so the tiling has no bearing on it.
     """
     first, second, distance = close_pairs(trees.image, trees.row, trees.col, _CONTEXT_PX)
     nearness = 1 - (distance / _CONTEXT_PX).square()
@@ -72,7 +90,7 @@ def relative_scores(trees: Trees) -> Tensor:
         sums = sums.index_add(0, tree, (terms[neighbour] * nearness[:, None] * _FIXED_POINT).long())
     sums = sums.to(terms.dtype) / _FIXED_POINT
     level = (sums[:, 1] + _USUAL_WEIGHT * _USUAL_LEVEL) / (sums[:, 0] + _USUAL_WEIGHT)
-    return (trees.score / level**_CONTEXT_POWER).clamp(max=1)
+    return trees.score / level.clamp(min=_LEAST_LEVEL)
 
 
 def distinct(trees: Trees) -> Tensor:

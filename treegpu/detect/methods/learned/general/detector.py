@@ -14,15 +14,15 @@ from treegpu.detect.features import band_positions
 from treegpu.detect.methods.learned.general import decoding
 from treegpu.detect.methods.learned.general.network import (
     FINEST_PIXEL_M,
-    GRAIN_PX,
     working_pixel_m,
 )
 from treegpu.detect.methods.learned.general.novelty import novelty
 from treegpu.detect.methods.learned.general.weights import (
+    ALIGN_PX,
     RGB,
     GeneralNetwork,
     network_input,
-    predict_maps,
+    predict_two_scales,
 )
 from treegpu.detect.methods.learned.resampled import ResampledDetector, has_detail
 from treegpu.detect.model import Model
@@ -33,12 +33,14 @@ from treegpu.ops.resampling import rescaled
 from treegpu.settings.detect import DetectSettings
 
 # In working pixels: what bears on a crown, and on the neighbours that bound it.
-_HALO_PX = 192 + GRAIN_PX
+_HALO_PX = 144 + ALIGN_PX
 _BYTES_PER_WORKING_PIXEL = 110
+# Smaller tiles would spend half of the time on their halos.
+_TILE_PX, _LARGEST_TILE_PX = 1920, 3072
 _MOST_ZOOM = 30
 # The typical crowns that the network finds best at its usual pixel size.
 _USUAL_CROWNS_M = (3.0, 8.0)
-_THRESHOLD = 0.5
+_THRESHOLD = 0.45
 # Novelty is judged in windows of the size of the training's crops.
 _SAMPLE_PX, _SAMPLES = 160, 24
 
@@ -78,7 +80,7 @@ class GeneralDetector(ResampledDetector):
 
     @classmethod
     def alignment_px(cls, settings: DetectSettings, pixel_m: tuple[float, float]) -> int:
-        return GRAIN_PX
+        return ALIGN_PX
 
     @classmethod
     def tile_needs(
@@ -88,7 +90,10 @@ class GeneralDetector(ResampledDetector):
         factors, _ = cls.working_grid(model, pixel_m)
         rivals_px = 3 * (model.settings.min_distance_m or 0) / min(pixel_m)
         held = 14 * len(bands) + _BYTES_PER_WORKING_PIXEL / math.prod(factors)
-        return TileNeeds(math.ceil(_HALO_PX * max(factors) + rivals_px), held)
+        side_px = min(round(_TILE_PX * min(factors)), _LARGEST_TILE_PX)
+        return TileNeeds(
+            math.ceil(_HALO_PX * max(factors) + rivals_px), held, least_side_px=side_px
+        )
 
     @classmethod
     def novelties(cls, model: Model, scene: Scene) -> list[tuple[Sample, float]]:
@@ -129,12 +134,14 @@ class GeneralDetector(ResampledDetector):
     def maps(self) -> Tensor:
         """The network's output."""
         module = network_of(self.model).module(self.images.device)
-        return predict_maps(module, self.images, self.settings.learned.views).to(self.images.dtype)
+        return predict_two_scales(module, self.images, self.settings.learned.views or 1).to(
+            self.images.dtype
+        )
 
     def candidates(self, least: float) -> Trees:
         trees = decoding.peak_boxes(self.maps)
         trees = trees[decoding.distinct(trees)]
-        trees = replace(trees, score=decoding.relative_scores(trees))
+        trees = replace(trees, score=decoding.final_scores(trees, self.surface.isfinite()))
         trees = trees[trees.score >= least]
         return trees[has_detail(self.images, trees)]
 

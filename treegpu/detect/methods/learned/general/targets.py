@@ -158,7 +158,8 @@ def crop_targets(
 def crown_loss(maps: Tensor, targets: Targets) -> Tensor:
     """Cross-entropies of heat, canopy and quality, and the boxes' generalised IoU loss.
 
-    Quality is the IoU that a cell's box reaches, so it tells a sure extent from a guess.
+    Quality is the IoU that a cell's box reaches. It is a side task: as a factor of the score it
+    gained nothing.
     """
     cross_entropy = functional.binary_cross_entropy_with_logits
     # Cells count by how wrong they are, as in the quality focal loss (Li et al. 2020).

@@ -15,17 +15,24 @@ from treegpu.detect.methods.learned.general.network import (
     FINE_CHANNELS,
     GRAIN_PX,
     OFFSET,
+    SIZE,
     CrownNet,
+    canopy_log_odds,
     normalize,
 )
 from treegpu.errors import InputError
 from treegpu.ops.devices import chunk_numbers, chunks
+from treegpu.ops.resampling import rescaled
 
 RGB = ("red", "green", "blue")
 NOVELTY_MEAN, NOVELTY_WHITENING = "novelty.mean", "novelty.whitening"
 # No pixel farther than this from a cell has a bearing on its fine features.
 _FINE_REACH_PX = 24
 _MIRRORS: tuple[tuple[int, ...], ...] = ((), (-2, -1), (-2,), (-1,))
+_TURNED_MIRRORS: tuple[tuple[int, ...], ...] = ((-2, -1), (), (-1,), (-2,))
+_REDUCTION = 1.5
+# The grains of both scales start at multiples of this.
+ALIGN_PX = 3 * GRAIN_PX
 
 
 @cache
@@ -118,11 +125,45 @@ def _mirrored_back(maps: Tensor, dims: tuple[int, ...]) -> Tensor:
     return maps
 
 
+def _maps(module: CrownNet, inputs: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """The maps of one view, in which ``dims`` are mirrored."""
+    if not dims:
+        return module.maps_from(_fine_features(module, inputs)).contiguous()
+    return _mirrored_back(_maps(module, inputs.flip(dims), ()), dims)
+
+
+def _enlarged(maps: Tensor, rows: int, cols: int) -> Tensor:
+    """The maps of a reduced image, as ``rows`` by ``cols`` cells of the image."""
+
+    def stretched(planes: Tensor, per_cell: int) -> Tensor:
+        # The two images are padded by different amounts.
+        margin = per_cell * GRAIN_PX // CELL_PX
+        padded = functional.pad(planes, (0, margin, 0, margin), "replicate")
+        planes = functional.interpolate(padded, scale_factor=_REDUCTION, mode="bicubic")
+        return planes[..., : per_cell * rows, : per_cell * cols]
+
+    boxes = stretched(maps[:, : CANOPY.start], 1)
+    boxes[:, OFFSET] *= _REDUCTION
+    boxes[:, SIZE] += math.log(_REDUCTION)
+    canopy = stretched(canopy_log_odds(maps)[:, None], 2)
+    return torch.cat([boxes, functional.pixel_unshuffle(canopy, 2)], 1)
+
+
 @torch.no_grad()
 def predict_maps(module: CrownNet, images: Tensor, views: int = 1) -> Tensor:
     """The network's maps of ``(B, 3, H, W)`` RGB, as the mean over mirrored views."""
     inputs = network_input(images)
-    maps = module.maps_from(_fine_features(module, inputs))
-    for dims in _MIRRORS[1:views]:
-        maps += _mirrored_back(module.maps_from(_fine_features(module, inputs.flip(dims))), dims)
-    return maps.contiguous() / views
+    return torch.stack([_maps(module, inputs, dims) for dims in _MIRRORS[:views]]).mean(0)
+
+
+@torch.no_grad()
+def predict_two_scales(module: CrownNet, images: Tensor, views: int = 1) -> Tensor:
+    """The mean of :func:`predict_maps` and of the same for the images at two thirds of their size.
+
+    The second pass sees a wide crown as one tree and not as its boughs. It is turned by half a
+    circle, so that its errors differ the more from the first's.
+    """
+    maps = predict_maps(module, images, views)
+    inputs = network_input(rescaled(images, (_REDUCTION, _REDUCTION))[0])
+    reduced = torch.stack([_maps(module, inputs, dims) for dims in _TURNED_MIRRORS[:views]]).mean(0)
+    return (maps + _enlarged(reduced, maps.shape[2], maps.shape[3])) / 2

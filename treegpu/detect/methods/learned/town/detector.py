@@ -77,7 +77,7 @@ class TownDetector(ResampledDetector):
         return TileNeeds(math.ceil(halo_m / min(pixel_m)) + 2, held)
 
     def candidates(self, least: float) -> Trees:
-        network, views = self.model.network, self.settings.learned.views
+        network, views = self.model.network, self.settings.learned.views or 1
         assert isinstance(network, Network)
         level = self.moments.mean.expand(len(self.images), -1)
         odds = heat_odds(network, self.images, tuple(self.bands), level, views)
