@@ -68,7 +68,10 @@ def cell_boxes(maps: Tensor) -> tuple[Tensor, Tensor]:
 
 def canopy_log_odds(maps: Tensor) -> Tensor:
     """``(B, 2 h, 2 w)``: whether each place lies on any crown."""
-    return functional.pixel_shuffle(maps[:, CANOPY], CELL_PX // CANOPY_CELL_PX)[:, 0]
+    # This is pixel_shuffle, which the lazy device gets wrong.
+    count, _, rows, cols = maps.shape
+    quarters = maps[:, CANOPY].reshape(count, 2, 2, rows, cols)
+    return quarters.permute(0, 3, 1, 4, 2).reshape(count, 2 * rows, 2 * cols)
 
 
 class Convolution(nn.Module):

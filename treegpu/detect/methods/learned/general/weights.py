@@ -146,7 +146,8 @@ def _enlarged(maps: Tensor, rows: int, cols: int) -> Tensor:
     boxes[:, OFFSET] *= _REDUCTION
     boxes[:, SIZE] += math.log(_REDUCTION)
     canopy = stretched(canopy_log_odds(maps)[:, None], 2)
-    return torch.cat([boxes, functional.pixel_unshuffle(canopy, 2)], 1)
+    quarters = [canopy[..., down::2, across::2] for down in (0, 1) for across in (0, 1)]
+    return torch.cat([boxes, *quarters], 1)
 
 
 @torch.no_grad()
