@@ -16,7 +16,7 @@ from treegpu import detect
 
 PLOT_M = 40
 MOSAIC_PLOTS = 9
-TILE_PX = 3072
+TILE_PX, HALO_PX = 2816, 308
 
 
 class Bottleneck(nn.Module):
@@ -69,8 +69,8 @@ def rows() -> Iterator[tuple[str, str, str]]:
         )
 
     images, large = [plot.image for plot in crowns.plots("neon/val")], mosaic(MOSAIC_PLOTS)
+    large = large[:, : TILE_PX + 2 * HALO_PX, : TILE_PX + 2 * HALO_PX]
     theirs, plots_per_hectare = trunk_seconds(), 1e4 / PLOT_M**2
-    # The command's tile with its halo is as large as this mosaic.
     ours = {
         "plot by plot": timed(lambda: list(map(find, images)), 3)[2] / len(images),
         "tiles with their halos": timed(lambda: find(large), 3)[2] / (TILE_PX / 400) ** 2,

@@ -1,4 +1,4 @@
-"""Each detector's pooled accuracy on tiles that it was not fitted on. Takes about ten minutes.
+"""The classical detectors' accuracy on tiles that they were not fitted on. Takes ten minutes.
 
 Arguments choose the methods.
 """
@@ -35,21 +35,15 @@ def scored(
 
 def rows(data: ModuleType, diameters_m: tuple[float, float]) -> Iterator[list[str]]:
     train, val = data.examples("train"), data.examples("val")
-    for method in sys.argv[1:] or ("learned", "blobs", "templates", "maxima"):
+    for method in sys.argv[1:] or ("blobs", "templates", "maxima"):
         settings = detect.DetectSettings(method=method)
         plain = detect.Model(detect.DetectSettings(method=method, crown_diameter_m=diameters_m))
         unfitted = scored(plain, val, data.BANDS)
-        if method == "learned" and data is naip:
-            # The built-in weights are the fit on these tiles.
-            full = unfitted
-        else:
-            full = scored(
-                detect.fit(train, bands=data.BANDS, settings=settings).model, val, data.BANDS
-            )
-        alone = full
-        if method != "learned":
-            fitted = detect.fit(train, bands=data.BANDS, settings=settings, verify=False)
-            alone = scored(fitted.model, val, data.BANDS)
+        fits = [
+            detect.fit(train, bands=data.BANDS, settings=settings, verify=verify)
+            for verify in (False, True)
+        ]
+        alone, full = (scored(fitted.model, val, data.BANDS) for fitted in fits)
         values = (unfitted.f, alone.f, full.f, full.precision, full.recall)
         yield [method, *(f"{value:.3f}" for value in values), f"{full.distance_m.mean():.2f}"]
 

@@ -53,7 +53,7 @@ def score(name: str, change: Change, views: int = 1) -> dict[str, float]:
 
 def headline_rows() -> Iterator[list[object]]:
     for name in TOWN_MODELS:
-        for views in (1, 2, 4):
+        for views in (1, 4):
             own = score(name, CHANGES["As it is"], views)
             shares = (f"{own[key]:.3f}" for key in ("f", "precision", "recall"))
             yield [name, views, *shares, f"{own['position_error_m']:.2f}"]

@@ -101,7 +101,7 @@ def kernels(device: torch.device, dtype: torch.dtype) -> list[Kernel]:
         Kernel("Town network", heat),
         Kernel("General network", crown_maps),
         Kernel("Training", trained, _NARROW),
-        *(Kernel(f"Detection by {own}", partial(found, own), _CHOICES) for own in DETECTORS),
+        *(Kernel(f"Detection by {name}", partial(found, name), _CHOICES) for name in DETECTORS),
         Kernel("Mean field", lambda: solved("fast"), _CHOICES),
         Kernel("Gibbs sampler", lambda: solved("gibbs"), _CHOICES),
         Kernel(

@@ -97,9 +97,13 @@ class ResampledDetector(Detector):
         """Detect at the working pixel size, and put the trees back on the images' own pixels."""
         cls.check_pixels(model, pixel_m)
         factors, working_m = cls.working_grid(model, pixel_m)
-        resampled, corner = rescaled(
-            images, factors, origin, cls.alignment_px(model.settings, working_m)
-        )
+        align_px = cls.alignment_px(model.settings, working_m)
+        # Band by band, as the copies that resampling makes would set a tile's peak memory.
+        planes = [
+            rescaled(images[:, band], factors, origin, align_px) for band in range(images.shape[1])
+        ]
+        resampled, corner = torch.stack([plane for plane, _ in planes], 1), planes[0][1]
+        del planes
         if cls.uses_moments:
             moments = moments or Moments.of(images)
         trees = cls(resampled, working_m, bands, model, moments).detect(grow)

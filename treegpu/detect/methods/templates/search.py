@@ -40,11 +40,11 @@ def template_sets(
         patches = [
             cut_patches(
                 detector.surface,
-                own,
+                labelled,
                 half,
                 (unit / detector.pixel_m[0], unit / detector.pixel_m[1]),
             )
-            for detector, own in zip(detectors, trees, strict=True)
+            for detector, labelled in zip(detectors, trees, strict=True)
         ]
         whole += empirical_templates(torch.cat(patches), sides, unit)
     if settings.source != "empirical":

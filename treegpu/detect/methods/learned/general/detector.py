@@ -36,7 +36,7 @@ from treegpu.settings.detect import DetectSettings
 _HALO_PX = 144 + ALIGN_PX
 _BYTES_PER_WORKING_PIXEL = 110
 # Smaller tiles would spend half of the time on their halos.
-_TILE_PX, _LARGEST_TILE_PX = 1920, 3072
+_TILE_PX, _LARGEST_TILE_PX = 1760, 2816
 _MOST_ZOOM = 30
 # The typical crowns that the network finds best at its usual pixel size.
 _USUAL_CROWNS_M = (3.0, 8.0)

@@ -93,10 +93,12 @@ def _start(kind: str, bands: Sequence[str], seed: int) -> dict[str, Tensor]:
 def sheets_of(labels: Labels, pixel_m: float, taught: Sequence[Tensor]) -> list[Sheet]:
     """The images at a network's pixel size; ``taught`` holds each part's pixels to learn from."""
     sheets = []
-    for part, own in zip(labels.parts, taught, strict=True):
+    for part, to_learn in zip(labels.parts, taught, strict=True):
         factors = zoom(part.pixel_m, pixel_m)
         images = rescaled(part.images, factors)[0]
-        wanted, held = (rescaled(m.float(), factors)[0] for m in (own, part.labelled & ~own))
+        wanted, held = (
+            rescaled(m.float(), factors)[0] for m in (to_learn, part.labelled & ~to_learn)
+        )
         near = (
             functional.max_pool2d(held, 2 * _BUFFER_PX + 1, 1, _BUFFER_PX) if held.any() else held
         )

@@ -63,9 +63,9 @@ class TownTrainer:
         for optimiser in self.optimisers:
             for name in optimiser.param_groups[0]["param_names"]:
                 w = self.weights[name]
-                own = {k.split("/")[0]: v for k, v in state.items() if k.endswith(f"/{name}")}
-                w.detach().copy_(own.pop("weights"))
-                optimiser.state[w] = {k: v if k == "step" else v.to(w) for k, v in own.items()}
+                stored = {k.split("/")[0]: v for k, v in state.items() if k.endswith(f"/{name}")}
+                w.detach().copy_(stored.pop("weights"))
+                optimiser.state[w] = {k: v if k == "step" else v.to(w) for k, v in stored.items()}
 
 
 def train(
