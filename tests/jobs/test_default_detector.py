@@ -95,6 +95,15 @@ def test_a_mosaic_of_two_centimetres_is_read_reduced(treegpu, saved, monkeypatch
     assert run.summary["area_m2"] == pytest.approx(140 * 135 * PIXEL_M**2, rel=0.01)
 
 
+def test_the_overview_of_a_large_image_outlines_every_crown(treegpu, saved, monkeypatch):
+    monkeypatch.setattr("treegpu.report.overview._SIDE", 200)
+    monkeypatch.setattr("treegpu.report.overview._INSET", 40)
+    drawn = []
+    monkeypatch.setattr("treegpu.report.plots.outline", lambda _, shapes, *__: drawn.append(shapes))
+    treegpu("detect", image=saved())
+    assert shapely.is_geometry(drawn[0]).sum() == len(TREES)
+
+
 def test_without_colours_or_on_coarse_pixels_it_uses_blobs_and_says_so(treegpu, saved):
     fine_grey = saved((255 - IMAGE[:1]).repeat(8, 1).repeat(8, 2), 0.02, "grey.tif")
     for path, reason in ((fine_grey, "need red, green and blue"), (saved(pixel_m=2), "too coarse")):

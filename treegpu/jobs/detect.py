@@ -28,7 +28,7 @@ from treegpu.jobs.sources import Source
 from treegpu.jobs.tally import MAPS, Tally
 from treegpu.report import overview, pictures
 from treegpu.report.page import Page, Section
-from treegpu.report.trees import accuracy_headlines, count_headlines, size_plot
+from treegpu.report.trees import MAX_OUTLINES, accuracy_headlines, count_headlines, size_plot
 from treegpu.shapes import circle_radii, ray_polygons
 from treegpu.tiling.store import Arrays, prefixed
 from treegpu.tiling.windows import Tile
@@ -193,7 +193,8 @@ def _gather(
             if "skipped" in result:
                 skipped = shapely.from_wkb(result["skipped"].tobytes())
                 writer.skip(source.name, shapely.transform(skipped, to_first))
-        if windows and tally.reference is None:
+        crowded = sum(map(len, parts)) + len(found) > MAX_OUTLINES
+        if crowded and windows and tally.reference is None:
             # Outlines are most of a tree's memory, and only the insets still need them.
             row, col = trees["row"], trees["col"]
             near = [

@@ -17,7 +17,7 @@ from treegpu.report.pictures import Picture
 
 _FOUND, _HIT, _FALSE, _MISSED = "#ffe228", "#38d0ff", "#ff7a1a", "#ff3df2"
 # Beyond this many trees, outlines would merge into one blot.
-_MAX_OUTLINES = 5000
+MAX_OUTLINES = 5000
 _MAX_POINTS = 30_000
 
 
@@ -84,7 +84,7 @@ def tree_map(
         (a, b, own[shapely.intersects_xy(grid.footprint, *own.centres.T)]) for a, b, own in layers
     ]
     total = sum(len(own) for *_, own in layers)
-    crowded = total > _MAX_OUTLINES
+    crowded = total > MAX_OUTLINES
     for label, colour, everything in layers:
         if len(everything):
             own = everything[:: 1 + total // _MAX_POINTS].moved(to_pixels)
