@@ -172,7 +172,8 @@ def _gather(
     to_first = reprojector(grid.crs, next(iter(tally.grids.values())).crs)
     view = overview.Overview(grid.shape) if shown else None
     windows = overview.insets(grid.shape) if shown else []
-    parts, sizes, ground, canopy_m2 = [], [], [], 0.0
+    parts: list[Objects] = []
+    sizes, ground, canopy_m2 = [], [], 0.0
     for tile, result in results:
         with job.stage("write"):
             trees = prefixed(result, TREE)
