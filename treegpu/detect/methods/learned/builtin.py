@@ -16,7 +16,7 @@ from treegpu.settings.detect import DetectSettings
 _TOWN_PIXEL_M = {"rgbn": 0.45, "rgb": 0.55}
 _TOWN_VIEWS: Final = 2
 _SAMPLE_M, _SAMPLES = 100.0, 4
-# Outside towns that network finds few trees or none, which gives such a scene away.
+# Outside towns the town network finds few trees or none, which gives such a scene away.
 _NO_TOWN_RATIO, _NO_TOWN_MARGIN = 1.5, 10
 
 
@@ -68,7 +68,7 @@ def built_in_model(settings: DetectSettings, scene: Scene) -> Model:
 
 
 def town_doubts(model: Model, scene: Scene) -> list[str]:
-    """Those about a built-in town network. Nothing is known of the imagery of a fitted one."""
+    """Warnings about a built-in town network on a scene; a fitted one gets none."""
     if model.bands is None or model.network is not built_in(town_name(model.bands)).network:
         return []
     doubts = GeneralDetector.doubts(built_in("general"), scene)

@@ -25,6 +25,8 @@ _LEAST_HEAT = 0.12
 _MIDDLE = 0.4
 # Boxes come out a little small, and lose some more to their neighbours.
 _SIZE_GAIN = 1.06
+# The level that scores are divided by: how far it looks, its prior and that prior's weight, and
+# its floor.
 _CONTEXT_PX = 96
 _USUAL_LEVEL, _USUAL_WEIGHT, _LEAST_LEVEL = 0.45, 0.03, 0.4
 _FIXED_POINT = 2**30
